@@ -1,0 +1,244 @@
+"""What every model offers to the two fitting sides and to simulation.
+
+Shapes use R for replicates, M for all areas, m for the areas whose data enter the fit, p for
+coefficients and k for dispersion parameters. A batch of data sets is one array, (R, m, ...):
+everything that the model needs to know of each area's responses. A leading axis of 1 broadcasts.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.arrays import BoolArray, FloatArray, IntArray
+from bayes_sae.display import Summarised, Summary
+from bayes_sae.errors import InputError, choose, listing
+from bayes_sae.models.design import Design
+from bayes_sae.models.laws import Law, Normal
+from bayes_sae.models.noise import NORMAL, Errors, ErrorsLike
+from bayes_sae.options import check_count, settle_seed
+
+ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A batch of parameter values, in the model's own working form."""
+
+    coefficients: FloatArray  # (R, p), in the design's standardised basis
+    dispersion: FloatArray  # (R, k): variance components, or 1/precision
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def take(self, rows: slice | IntArray | BoolArray) -> "Parameters":
+        return Parameters(self.coefficients[rows], self.dispersion[rows])
+
+    def repeat(self, times: int) -> "Parameters":
+        """Each row ``times`` times in succession."""
+        return self.take(np.repeat(np.arange(len(self)), times))
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated data sets: one row a replicate, one column an area."""
+
+    direct: pd.DataFrame
+    targets: pd.DataFrame
+    seed: int
+
+
+class Model(Summarised, ABC):
+    """Checked data and the model's definition. Instances never change, and can be pickled."""
+
+    #: The model's name in the command and in stored results, and its name in prose.
+    kind: ClassVar[str]
+    title: ClassVar[str]
+    #: The names that users know the dispersion parameters by.
+    parameter_names: ClassVar[tuple[str, ...]]
+    #: The module that fits this model, in each of ``frequentist``, ``bayes_sae.families``,
+    #: ``bayes_sae.exact`` and ``bayes_sae.pymc``.
+    family: str
+    #: What ``spread`` measures, in prose.
+    spread_name: str
+    #: The range of a target.
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+    formula: str
+    #: What is estimated, in the user's terms, for axis labels: "deaths per births".
+    target_name: str
+    #: The constructor's keywords that name columns or set options, as JSON values.
+    settings: Mapping[str, Any]
+    #: Sentences that every summary repeats: the target, and any choice made for the user.
+    notes: tuple[str, ...]
+    design: Design
+    areas: pd.Index  # (M,)
+    sampled: BoolArray  # (M,)
+    fitted: IntArray  # (m,) positions in ``areas``, in the order of the data's second axis
+    data: FloatArray  # (1, m, ...) the observed data set
+    direct: FloatArray  # (M,) NaN where unsampled
+    direct_variance: FloatArray  # (M,) NaN where unsampled or not estimable
+
+    @abstractmethod
+    def target(self, data: FloatArray, parameters: Parameters, areas: slice = ALL) -> Law:
+        """The law of each target given the area's data and known parameters: (R, areas)."""
+
+    def mean_target_variance(self, parameters: Parameters) -> FloatArray:
+        """The MSE of the best predictor: ``target``'s variance averaged over data, (R, M).
+
+        In a normal model that variance does not depend on the data.
+        """
+        return self.target(self.data, parameters).variance
+
+    @abstractmethod
+    def log_likelihood(self, data: FloatArray, parameters: Parameters) -> FloatArray:
+        """Each area's log density, with its effect integrated out and all constants: (R, m)."""
+
+    @abstractmethod
+    def residuals(self, data: FloatArray, parameters: Parameters) -> FloatArray:
+        """Each direct estimate's distance from its marginal mean, in standard deviations: (R, m)."""
+
+    @abstractmethod
+    def draw(
+        self, parameters: Parameters, rng: np.random.Generator, errors: Errors = NORMAL
+    ) -> tuple[FloatArray, FloatArray]:
+        """One data set for each row of ``parameters``: data (R, m, ...) and true targets (R, M)."""
+
+    @abstractmethod
+    def direct_estimates(self, data: FloatArray) -> FloatArray:
+        """The estimates from each area's own data alone: (R, m)."""
+
+    @abstractmethod
+    def with_direct(self, row: int, values: FloatArray) -> FloatArray:
+        """The observed data of the ``row``-th fitted area, moved to have each direct estimate.
+
+        Returns (len(values), ...). Raises ``InputError`` for a value that cannot occur.
+        """
+
+    def possible_directs(self, row: int, parameters: Parameters) -> FloatArray:
+        """Direct estimates that ``with_direct`` accepts, spanning what is plausible for an area."""
+        data, _ = self.draw(parameters.repeat(200), np.random.default_rng(0))
+        values = np.append(self.direct_estimates(data)[:, row], self.direct[self.fitted[row]])
+        return np.unique(np.quantile(values, np.linspace(0, 1, 41), method="nearest"))
+
+    @abstractmethod
+    def spread(self, parameters: Parameters) -> FloatArray:
+        """One number for how much areas differ, 0 when they do not: (R,). Priors are put on it."""
+
+    @abstractmethod
+    def with_spread(self, parameters: Parameters, spread: FloatArray) -> Parameters:
+        """The same parameters with each row's ``spread`` replaced."""
+
+    @property
+    @abstractmethod
+    def balanced_spread(self) -> float:
+        """The spread at which a typical area's own data get half of the weight."""
+
+    def interior(self, parameters: Parameters) -> Parameters:
+        """A point near a boundary fit at which simulation means something.
+
+        A typical area's own data get a fifth of the weight there.
+        """
+        return self.with_spread(parameters, np.full(len(parameters), self.balanced_spread / 4))
+
+    @abstractmethod
+    def name_dispersion(self, dispersion: FloatArray) -> dict[str, Any]:
+        """One row of dispersion parameters, (k,), under ``parameter_names``."""
+
+    @abstractmethod
+    def read_dispersion(self, named: Mapping[str, Any]) -> FloatArray:
+        """The inverse of ``name_dispersion``, with ``InputError`` for an impossible value."""
+
+    def dispersion_draws(self, dispersion: FloatArray) -> dict[str, FloatArray]:
+        """Many rows of dispersion parameters, (R, k), as one named series per scalar."""
+        return dict(zip(self.parameter_names, dispersion.T, strict=True))
+
+    def user_coefficients(self, working: FloatArray) -> FloatArray:
+        """Working coefficients, (..., p), as those of the formula's own terms."""
+        return working @ self.design.to_user.T
+
+    def working_coefficients(self, user: FloatArray) -> FloatArray:
+        """The inverse of ``user_coefficients``."""
+        return user @ self.design.from_user.T
+
+    def law_with(self, mean: FloatArray, variance: FloatArray) -> Law:
+        """A law on the target's range with about these moments, to turn an MSE into an interval."""
+        return Normal(mean, variance)
+
+    def read_parameters(
+        self, truth: Mapping[str, Any], default: Parameters | None = None
+    ) -> Parameters:
+        """Turn users' named values into a batch of one. ``default`` fills in what is missing."""
+        names = dict.fromkeys(["coefficients", *self.parameter_names])
+        named: dict[str, Any] = {}
+        if default is not None:
+            named = self.name_parameters(default)
+        for name, value in dict(truth).items():
+            choose(name, names, f"{self.title} parameter")
+            named[name] = value
+        if missing := [name for name in names if name not in named]:
+            raise InputError(f"The true parameters lack {listing(missing)}. Give a value for each.")
+        if default is not None and "coefficients" not in truth:
+            coefficients = default.coefficients
+        else:
+            coefficients = self.working_coefficients(self._read_coefficients(named["coefficients"]))
+        return Parameters(np.atleast_2d(coefficients), self.read_dispersion(named)[None])
+
+    def name_parameters(self, parameters: Parameters) -> dict[str, Any]:
+        """The first row of a batch, in the form that ``read_parameters`` takes."""
+        values = self.user_coefficients(parameters.coefficients[0])
+        coefficients = pd.Series(values, index=list(self.design.names), name="coefficient")
+        return {"coefficients": coefficients, **self.name_dispersion(parameters.dispersion[0])}
+
+    def _read_coefficients(self, given: Any) -> FloatArray:
+        names = list(self.design.names)
+        if isinstance(given, Mapping | pd.Series):
+            given = [given[name] for name in names] if set(given.keys()) == set(names) else []
+        try:
+            values = np.atleast_1d(np.asarray(given, dtype=float))
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.shape != (len(names),) or not np.isfinite(values).all():
+            raise InputError(
+                f"'coefficients' needs one finite number for each of {listing(names, 30)}, "
+                "by name or in that order."
+            )
+        return values
+
+    def simulate(
+        self,
+        truth: Mapping[str, Any],
+        replicates: int = 1,
+        *,
+        errors: ErrorsLike = "normal",
+        seed: int | None = None,
+    ) -> Simulation:
+        """Draw direct estimates and true targets on this design.
+
+        ``truth`` maps ``coefficients`` and the parameter names to values.
+        """
+        seed = settle_seed(seed)
+        parameters = self.read_parameters(truth).repeat(check_count(replicates, "replicates"))
+        data, targets = self.draw(parameters, np.random.default_rng(seed), Errors.parse(errors))
+        direct = np.where(self.sampled, targets, np.nan)
+        direct[:, self.fitted] = self.direct_estimates(data)
+        frames = (pd.DataFrame(values, columns=self.areas) for values in (direct, targets))
+        direct_frame, target_frame = (frame.rename_axis("replicate") for frame in frames)
+        return Simulation(direct_frame, target_frame, seed)
+
+    def series(self, values: FloatArray, name: str) -> pd.Series:
+        """Put the area labels on a copy of one value per area."""
+        return pd.Series(values, index=self.areas, name=name, copy=True)
+
+    def describe(self) -> str:
+        """One sentence on the size of the problem."""
+        unsampled = int((~self.sampled).sum())
+        extra = f", of which {unsampled:,} unsampled" if unsampled else ""
+        count = len(self.design.names)
+        return f"{len(self.areas):,} areas{extra}; {count} coefficient{'s' * (count != 1)}."
+
+    def summary(self) -> Summary:
+        return Summary(f"{self.title} model: {self.formula}", [self.describe(), *self.notes])

@@ -1,0 +1,176 @@
+"""A batch of empirical Bayes fits: what each model family supplies to the shared layers.
+
+Shapes are those of ``bayes_sae.models.base``. A user's fit is a batch of one; resampling and
+calibration send thousands of data sets through the same objects. Nothing here warns or raises
+about one data set: flags say what happened, and the caller decides.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib import import_module
+from typing import Any, Generic, Protocol, Self, TypeVar, cast
+
+import numpy as np
+
+from bayes_sae.arrays import BoolArray, FloatArray
+from bayes_sae.errors import InputError
+from bayes_sae.models.base import Model, Parameters
+from bayes_sae.models.laws import Law
+
+ModelType = TypeVar("ModelType", bound=Model)
+
+
+class UnavailableError(InputError):
+    """This estimator has no such quantity. The message says what to use instead."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A second-order estimate of an MSE, as four summands that broadcast to (R, M)."""
+
+    g1: FloatArray  # the error that would remain were the parameters known
+    g2: FloatArray  # from estimating the coefficients
+    g3: FloatArray  # from estimating the dispersion
+    correction: FloatArray  # minus the bias of g1 evaluated at the estimates
+
+    @property
+    def uncorrected(self) -> FloatArray:
+        return self.g1 + self.g2 + self.g3
+
+    @property
+    def total(self) -> FloatArray:
+        return self.uncorrected + self.correction
+
+
+@dataclass(frozen=True)
+class WeightedJackknife:
+    """Prasad and Rao's weighted jackknife."""
+
+    terms: Terms
+    covariance: FloatArray  # (R, k, k), of the dispersion estimates
+    estimates: FloatArray | None = None  # (R, M), the bias-reduced predictor where there is one
+
+
+@dataclass(frozen=True)
+class BatchFit(ABC, Generic[ModelType]):
+    """One estimator's fits to R data sets. Rows that ``failed`` may hold NaN."""
+
+    model: ModelType
+    method: str
+    data: FloatArray  # (R or 1, m, ...)
+    parameters: Parameters  # R rows
+    at_boundary: BoolArray  # (R,)
+    failed: BoolArray  # (R,)
+
+    @cached_property
+    def law(self) -> Law:
+        """The targets' law with the estimates plugged in."""
+        return self.model.target(self.data, self.parameters)
+
+    @property
+    def estimates(self) -> FloatArray:
+        return self.law.mean
+
+    @property
+    def strictly_positive(self) -> bool:
+        """Whether this estimator never reaches the boundary."""
+        return False
+
+    @abstractmethod
+    def mse_terms(self) -> Terms:
+        """The second-order unbiased estimate of the MSE."""
+
+    @abstractmethod
+    def conditional_terms(self) -> Terms:
+        """The same for the MSE given the area's own data. May raise ``UnavailableError``."""
+
+    def area_specific_terms(self) -> Terms:
+        """The second-order MSE with one g3 replaced by its value at the area's own residual."""
+        return replace(self.mse_terms(), g3=self.conditional_terms().g3)
+
+    def naive_mse(self) -> FloatArray:
+        """What is reported when the estimated dispersion is treated as known."""
+        terms = self.mse_terms()
+        return terms.g1 + terms.g2
+
+    def overcorrected(self, terms: Terms) -> BoolArray:
+        """Where the bias correction has gone too far, so that it is better left out."""
+        return (terms.total <= 0) & (terms.correction < 0)
+
+    @abstractmethod
+    def coefficient_covariance(self) -> FloatArray:
+        """(R, p, p), in the working basis."""
+
+    @abstractmethod
+    def leverage(self) -> FloatArray:
+        """Each area's share in fixing the coefficients, (R, m): 1 if it alone fixes one."""
+
+    def log_likelihood(self) -> FloatArray:
+        """The full marginal log-likelihood at the estimates, (R,), whatever the estimator."""
+        return self.model.log_likelihood(self.data, self.parameters).sum(axis=1)
+
+    def restricted_log_likelihood(self) -> FloatArray:
+        """The REML criterion, (R,), in the convention of lme4."""
+        raise UnavailableError(f"A {self.model.title} model has no restricted likelihood.")
+
+    @abstractmethod
+    def explain_boundary(self) -> str:
+        """For a batch of one: what is at its boundary, what that does, and what to try."""
+
+    def with_data(self, data: FloatArray) -> Self:
+        """The same parameter estimates, applied to other data."""
+        return replace(self, data=data)
+
+    def regression_at(self, dispersion: FloatArray, data: FloatArray) -> Self | None:
+        """The fits to ``data`` at given dispersions, (R, k), with the coefficients refitted.
+
+        Linear normal models have this, and their bootstrap is then that of Butar and Lahiri.
+        """
+        return None
+
+    @abstractmethod
+    def put_back(self, observed: FloatArray) -> Law:
+        """Each area's plug-in law after one step towards the fit with its ``observed`` data.
+
+        For area i the parameters move by the influence of its observed data less that of its
+        data in this batch, and the law is evaluated at its observed data: (R, M). An unsampled
+        area keeps the batch's own parameters. ``observed`` has R rows or one.
+        """
+
+    def weighted_jackknife(self) -> WeightedJackknife:
+        raise UnavailableError(
+            "The weighted jackknife is defined for the moment estimators of the Fay-Herriot, "
+            f"nested error and random slope models, not for a {self.model.title} model. "
+            "Use mse('jackknife')."
+        )
+
+
+class Family(Protocol):
+    """The functions of the module of ``frequentist`` that a model's ``family`` names."""
+
+    def methods(self, model: Any) -> tuple[str, ...]:
+        """The estimators that suit this model, the default first."""
+
+    def estimate(
+        self, model: Any, data: FloatArray, method: str, keep: FloatArray | None = None
+    ) -> BatchFit:
+        """Fit each data set. Raises ``InputError`` only if the design itself defeats ``method``.
+
+        ``keep``, (R, m) of 0 and 1, leaves areas out of each fit; ``data`` may then have one
+        row. Such a batch need only be right in its ``parameters``, ``law`` and flags. A row
+        whose kept areas cannot determine the coefficients has ``failed``.
+        """
+
+
+def family_of(model: Model) -> Family:
+    return cast(Family, import_module(f"frequentist.{model.family}"))
+
+
+def refit(fit: BatchFit, data: FloatArray, keep: FloatArray | None = None) -> BatchFit:
+    """Fit other data with the same model and estimator."""
+    return family_of(fit.model).estimate(fit.model, data, fit.method, keep)
+
+
+def no_failures(count: int) -> BoolArray:
+    return np.zeros(count, dtype=bool)
