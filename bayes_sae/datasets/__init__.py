@@ -1,0 +1,129 @@
+"""Real data sets that ship with the package, and a ready model for each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import import_module, resources
+from typing import TYPE_CHECKING, Any
+
+from bayes_sae.errors import choose
+from bayes_sae.models import MODELS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["EXAMPLES", "Example", "describe", "example", "load", "names"]
+
+
+@dataclass(frozen=True)
+class Example:
+    """How a bundled table is modelled.
+
+    Attributes:
+        model: A key of ``bayes_sae.models.MODELS``.
+        formula: The model's formula.
+        keywords: The constructor's keywords that name columns.
+        tables: Its keywords that take a table, each with the name of a bundled one.
+    """
+
+    model: str
+    formula: str
+    keywords: Mapping[str, str]
+    tables: Mapping[str, str] = field(default_factory=dict)
+
+
+EXAMPLES = {
+    "kidney": Example(
+        "fay-herriot", "y ~ x + I(x**2) + I(x**3)", {"variance": "D", "area": "hospital"}
+    ),
+    "milk": Example(
+        "fay-herriot", "direct_est ~ C(major_area)", {"se": "std_error", "area": "small_area"}
+    ),
+    "corn": Example(
+        "nested-error",
+        "corn_area ~ corn_pixel + soybeans_pixel",
+        {"area": "county_id", "population_size": "pop_segments"},
+        {"population": "corn_counties"},
+    ),
+    "tokyo": Example(
+        "poisson-gamma",
+        "deaths ~ professional + own_home + elderly + unemployment",
+        {"exposure": "expected", "area": "municipality"},
+    ),
+    "sids": Example(
+        "binomial-beta",
+        "sids74 ~ I(nonwhite74 / births74)",
+        {"trials": "births74", "area": "county"},
+    ),
+}
+
+_SAMPLICS = "Copied from samplics 0.6.1, by Mamadou S. Diallo, under the MIT licence."
+_LIBPYSAL = "Copied from libpysal 4.15.1, by the PySAL Developers, under the BSD 3-Clause licence."
+_CROPS = "Battese, Harter and Fuller (1988), Journal of the American Statistical Association 83."
+
+#: Each table's contents, source and terms.
+_ABOUT = {
+    "kidney": (
+        "Graft failure after kidney transplants in 23 hospitals: the logit of the failure rate "
+        "(y), its sampling variance (D) and a severity index (x).",
+        "Jiang and Tang (2011), Table 1, with y and D restored to their values before rounding.",
+        "Figures published in the paper; no separate licence is stated.",
+    ),
+    "milk": (
+        "Household spending on fresh milk in 43 small areas of the United States: the direct "
+        "estimate and its standard error.",
+        "Arora and Lahiri (1997), Statistica Sinica 7; You and Chapman (2006), Survey "
+        "Methodology 32.",
+        _SAMPLICS,
+    ),
+    "corn": (
+        "Hectares of corn and soybeans in 37 segments of 12 Iowa counties, with satellite pixel "
+        "counts.",
+        _CROPS,
+        _SAMPLICS,
+    ),
+    "corn_counties": (
+        "The 12 counties of 'corn': numbers of segments, and mean pixel counts over all segments.",
+        _CROPS,
+        _SAMPLICS,
+    ),
+    "tokyo": (
+        "Observed and expected deaths at ages 25 to 64 in 262 municipalities around Tokyo, with "
+        "four social covariates.",
+        "Nakaya, Fotheringham, Brunsdon and Charlton (2005), Statistics in Medicine 24.",
+        _LIBPYSAL,
+    ),
+    "sids": (
+        "Births, non-white births and sudden infant deaths in the 100 counties of North Carolina, "
+        "1974-78 and 1979-84.",
+        "Cressie (1993), Statistics for Spatial Data; prepared by Luc Anselin.",
+        _LIBPYSAL,
+    ),
+}
+
+
+def names() -> list[str]:
+    """The tables that `load` knows. Those that are keys of `EXAMPLES` have a ready model."""
+    return list(_ABOUT)
+
+
+def describe(name: str) -> str:
+    """What a table holds, whom to credit for it, and its licence."""
+    contents, source, licence = choose(name, _ABOUT, "data set")
+    return f"{contents}\nSource: {source}\nLicence: {licence}"
+
+
+def load(name: str) -> "pd.DataFrame":
+    """A fresh copy of a bundled table."""
+    import pandas as pd
+
+    choose(name, _ABOUT, "data set")
+    with (resources.files(__name__) / "data" / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file, float_precision="round_trip")
+
+
+def example(name: str) -> Any:
+    """The usual model of a bundled table, ready to fit."""
+    chosen = choose(name, EXAMPLES, "example")
+    constructor = getattr(import_module("bayes_sae"), MODELS[chosen.model])
+    tables = {keyword: load(table) for keyword, table in chosen.tables.items()}
+    return constructor(chosen.formula, load(name), **chosen.keywords, **tables)

@@ -1,0 +1,199 @@
+"""Tables of any kind as pandas frames, and their columns as checked numbers."""
+
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.arrays import BoolArray, FloatArray
+from bayes_sae.errors import InputError, did_you_mean, listing, name_areas
+from bayes_sae.tables.cells import SPACES, Ambiguous, Cells, as_text
+
+
+def as_frame(table: Any, what: str = "data") -> pd.DataFrame:
+    """A pandas, polars or Arrow table, or a dict of columns, as a pandas frame.
+
+    A pandas frame is returned itself, so the caller must not change the result.
+    """
+    frame = table if isinstance(table, pd.DataFrame) else _convert(table, what)
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise InputError(f"The {what} table has several header levels. Give each column one name.")
+    if not frame.columns.is_unique:
+        raise _repeated_columns(frame.columns, what)
+    if len(frame) == 0:
+        raise InputError(f"The {what} table has no rows.")
+    return frame
+
+
+def _repeated_columns(names: Iterable[Hashable], what: str) -> InputError:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    return InputError(
+        f"The {what} table has more than one column named {listing(repeated)}. "
+        "Give each column its own name."
+    )
+
+
+def _convert(table: Any, what: str) -> pd.DataFrame:
+    if isinstance(table, str | os.PathLike):
+        raise InputError(
+            f"The {what} must be a table, not a file name. "
+            f"Read the file first: bayes_sae.read_table({os.fspath(table)!r})."
+        )
+    if isinstance(table, Mapping):
+        return _from_columns(table, what)
+    names = getattr(table, "column_names", None)
+    if isinstance(names, list) and len(set(names)) < len(names):
+        raise _repeated_columns(names, what)
+
+    import narwhals
+
+    frame = narwhals.from_native(table, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, narwhals.DataFrame):
+        raise InputError(
+            f"The {what} must be a pandas, polars or Arrow table, or a dict of columns, "
+            f"not {type(table).__name__}."
+        )
+    return frame.to_pandas()
+
+
+def _from_columns(columns: Mapping[Any, Any], what: str) -> pd.DataFrame:
+    lengths = {
+        name: len(values)
+        for name, values in columns.items()
+        if pd.api.types.is_list_like(values) and hasattr(values, "__len__")
+    }
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
+        raise InputError(f"The columns of the {what} table differ in length: {found}.")
+    try:
+        return pd.DataFrame(dict(columns), copy=False)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"Each entry of the {what} dict must be a column of values ({error})."
+        ) from error
+
+
+def fold(name: object) -> str:
+    """A name without its differences of spacing, letter case and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).strip(SPACES).casefold().split())
+
+
+def find_column(frame: pd.DataFrame, name: Any, role: str) -> Hashable:
+    """The key of the column that ``name`` means. ``role`` says who asked, as in "variance="."""
+    if isinstance(name, str) and name in frame.columns:
+        return name
+    return find_name(frame.columns, name, role)
+
+
+def find_name(columns: Iterable[Hashable], name: Any, role: str) -> Hashable:
+    """As `find_column`, given the column keys alone."""
+    if not isinstance(name, str | int | np.integer) or isinstance(name, bool):
+        raise InputError(
+            f"{role} must be the name of a column, not {type(name).__name__}. "
+            "Put the values in the table and pass the column's name."
+        )
+    keys = list(columns)
+    for form in (str, lambda key: str(key).strip(SPACES), fold):
+        wanted = form(name)
+        found = [key for key in keys if form(key) == wanted]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"{name!r} ({role}) could mean the columns {listing(found)}. Spell it exactly."
+            )
+    raise InputError(
+        f"There is no column {name!r} ({role}).{did_you_mean(name, keys)} "
+        f"The columns are {listing(keys, most=20)}."
+    )
+
+
+def name_rows(wrong: BoolArray, labels: Any = None, most: int = 8) -> str:
+    """``rows 2 and 5 (areas 'b' and 'e')``. Rows count from 1, below the header."""
+    rows = np.flatnonzero(wrong)
+    shown = [str(row + 1) for row in rows[:most]]
+    if len(rows) > most:
+        shown.append(f"{len(rows) - most:,} more")
+    text = f"row {shown[0]}" if len(rows) == 1 else f"rows {', '.join(shown[:-1])} and {shown[-1]}"
+    if labels is None:
+        return text
+    by_position = labels.iloc if isinstance(labels, pd.Series) else labels
+    areas = name_areas(dict.fromkeys(by_position[int(row)] for row in rows[:most]), most)
+    return f"{text} ({areas}{', among others' if len(rows) > most else ''})"
+
+
+def numbers(frame: pd.DataFrame, name: Any, role: str, labels: Any = None) -> FloatArray:
+    """A copy of a column as floats, with NaN for a missing value.
+
+    ``labels`` gives each row's area by position, and is used only to word an error.
+    """
+    key = find_column(frame, name, role)
+    return column_numbers(frame[key], f"Column {key!r} ({role})", labels)
+
+
+def column_numbers(column: pd.Series, subject: str, labels: Any = None) -> FloatArray:
+    """As `numbers`, given the column itself and the words that name it in an error."""
+    kind = column.dtype.kind
+    if kind in "fiub" and isinstance(column.dtype, np.dtype):
+        values = np.array(column.to_numpy(), dtype=float)
+    elif kind in "fiub":
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    elif kind in "mMc":
+        raise InputError(
+            f"{subject} holds {'complex numbers' if kind == 'c' else 'dates or times'}. "
+            "Convert it to plain numbers first."
+        )
+    else:
+        values = _read_text(column, subject, labels)
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise InputError(
+            f"{subject} is infinite in {name_rows(infinite, labels)}. Correct the value."
+        )
+    return values
+
+
+def _read_text(column: pd.Series, subject: str, labels: Any) -> FloatArray:
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
+        return column.astype("boolean").to_numpy(dtype=float, na_value=np.nan)
+    cells = Cells(as_text(column))
+
+    def quote(wrong: BoolArray) -> str:
+        found = dict.fromkeys(cells.text[row].as_py()[:40] for row in np.flatnonzero(wrong)[:3])
+        return f"{listing(found)} in {name_rows(wrong, labels)}"
+
+    if cells.words.any():
+        raise InputError(
+            f"{subject} must hold numbers, but has {quote(cells.words)}. "
+            "Write a plain number, or leave the cell empty if the value is missing."
+        )
+    # Cells that are numbers already are not subject to the convention of those that are text.
+    typed = np.zeros(len(column), dtype=bool)
+    marked = typed
+    if column.dtype == object:
+        typed = np.array([not isinstance(cell, str) for cell in column]) & ~cells.missing
+        marked = np.array([isinstance(cell, Ambiguous) for cell in column])
+    known = cells.read(".") if typed.any() else np.nan
+    if typed.any():
+        cells = Cells(as_text(column.mask(typed)))
+    if len(cells.marks) > 1:
+        point, comma = cells.valid["."], cells.valid[","]
+        rare, common = sorted([point & ~comma, comma & ~point], key=np.count_nonzero)
+        raise InputError(
+            f"{subject} mixes decimal points and decimal commas: it has {quote(rare)}, "
+            f"but {quote(common)}. Write every number in the same way."
+        )
+    doubtful = marked if cells.marks else marked | cells.doubtful(",")
+    if doubtful.any():
+        raise InputError(
+            f"{subject} has {quote(doubtful)}, where the mark could be a decimal mark or a "
+            "thousands separator. Say which when reading the file, with decimal= (--decimal) "
+            "or thousands= (--thousands)."
+        )
+    return np.where(typed, known, cells.read(next(iter(cells.marks), ".")))
