@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_sae.arrays import FloatArray, IntArray, blocks
+from bayes_sae.arrays import BoolArray, FloatArray, IntArray, blocks
 from bayes_sae.models.base import Model, Parameters
 from bayes_sae.models.laws import Law
 
@@ -61,6 +61,12 @@ class Moments:
     @property
     def variance(self) -> FloatArray:
         return self.sampling + self.coefficients + self.hyperparameters
+
+    def largest_relative_mcse(self, areas: BoolArray) -> float:
+        """The largest Monte Carlo error of these areas' variances, as a share of the variance."""
+        variance = self.variance
+        relative = self.variance_mcse / np.where(variance > 0, variance, np.inf)
+        return float(relative[:, areas].max(initial=0))
 
 
 class _Block:
@@ -182,7 +188,7 @@ def _solve(
     probability: float,
     value: FloatArray,
     width: FloatArray,
-    done: np.ndarray,
+    done: BoolArray,
     tolerance: float,
     bounds: tuple[float, float],
 ) -> FloatArray:
@@ -208,6 +214,19 @@ def _solve(
 
 
 def draw_parameters(mixture: Mixture, count: int, rng: np.random.Generator) -> Parameters:
-    """Independent draws of all parameters from the first posterior of a batch of one."""
-    nodes = rng.choice(mixture.weights.shape[1], size=(1, count), p=mixture.weights[0])
-    return mixture.complete(nodes, rng)
+    """``count`` independent draws from each posterior in turn. None may have failed."""
+    rows = np.arange(len(mixture.weights))[:, None]
+    edges = np.minimum(np.cumsum(mixture.weights, axis=1), 1) + rows
+    nodes = np.searchsorted(edges.ravel(), rng.random((len(rows), count)) + rows)
+    return mixture.complete(np.clip(nodes - rows * edges.shape[1], 0, edges.shape[1] - 1), rng)
+
+
+def spread_cdf(mixture: Mixture, row: int = 0) -> tuple[FloatArray, FloatArray]:
+    """The distinct spreads of one posterior's nodes, and its distribution function at each."""
+    spread = mixture.spread[row % len(mixture.spread)]
+    values, position = np.unique(spread, return_inverse=True)
+    mass = np.bincount(position, mixture.weights[row])
+    probabilities = np.cumsum(mass) - mass / 2
+    if mixture.batches is None:  # the trapezoid rule's end correction, on a regular grid
+        probabilities = np.maximum.accumulate(probabilities - np.gradient(mass) / 12)
+    return values, np.clip(probabilities, 0, 1)

@@ -2,6 +2,7 @@
 
 import math
 import secrets
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -33,3 +34,30 @@ def check_positive(value: Any, name: str, *, zero: bool = False) -> float:
 def settle_seed(seed: Any) -> int:
     """The user's seed, or a fresh one that can be recorded so that the run can be repeated."""
     return secrets.randbits(32) if seed is None else check_count(seed, "seed", least=0)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The sampler's settings; ``bayes_sae.fit`` explains them."""
+
+    draws: int | None = None
+    tune: int = 400
+    chains: int = 4
+    accuracy: float = 0.005
+    max_draws: int = 50_000
+    target_accept: float = 0.9
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        least = {"tune": 1, "chains": 1, "max_draws": 10} | (
+            {} if self.draws is None else {"draws": 10}
+        )
+        for name, smallest in least.items():
+            object.__setattr__(self, name, check_count(getattr(self, name), name, smallest))
+        check_positive(self.accuracy, "accuracy")
+        if check_positive(self.target_accept, "target_accept") >= 1:
+            raise InputError(f"target_accept must be below 1, but is {self.target_accept!r}.")
+
+    @property
+    def first_draws(self) -> int:
+        return self.draws or min(1000, self.max_draws)

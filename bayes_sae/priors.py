@@ -22,7 +22,7 @@ class Scales:
 
     #: The spread at which a typical area's own data get half of the weight.
     balanced: float
-    #: A spread that would explain all the variation between direct estimates; at least ``balanced``.
+    #: A spread that explains all the variation between direct estimates; at least ``balanced``.
     ample: float
     #: Whether users state a centre as a sample size, the reciprocal of a spread.
     centre_is_size: bool = False
@@ -53,7 +53,7 @@ class Prior:
 
     def unit(self, scales: Scales) -> float:
         """The spread that counts as 1 in ``log_density``."""
-        return scales.balanced
+        return scales.ample
 
     def log_density(self, relative: FloatArray) -> FloatArray:
         """The log density of spread/unit, up to a constant."""

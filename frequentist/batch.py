@@ -6,10 +6,11 @@ about one data set: flags say what happened, and the caller decides.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
-from typing import Any, Generic, Protocol, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
@@ -55,6 +56,11 @@ class WeightedJackknife:
 @dataclass(frozen=True)
 class BatchFit(ABC, Generic[ModelType]):
     """One estimator's fits to R data sets. Rows that ``failed`` may hold NaN."""
+
+    #: Whether ``mse_terms`` and ``conditional_terms`` exist. If not, the bootstrap stands in.
+    analytic: ClassVar[bool] = True
+    #: Whether an overcorrected bootstrap gives way to the analytic value, not its own plain form.
+    falls_back_to_analytic: ClassVar[bool] = False
 
     model: ModelType
     method: str
@@ -118,6 +124,10 @@ class BatchFit(ABC, Generic[ModelType]):
     def explain_boundary(self) -> str:
         """For a batch of one: what is at its boundary, what that does, and what to try."""
 
+    def on_working_scale(self) -> tuple["BatchFit", Callable[[FloatArray], FloatArray]]:
+        """The fit on the scale where intervals are formed, and the increasing map back from it."""
+        return self, np.asarray
+
     def with_data(self, data: FloatArray) -> Self:
         """The same parameter estimates, applied to other data."""
         return replace(self, data=data)
@@ -170,7 +180,3 @@ def family_of(model: Model) -> Family:
 def refit(fit: BatchFit, data: FloatArray, keep: FloatArray | None = None) -> BatchFit:
     """Fit other data with the same model and estimator."""
     return family_of(fit.model).estimate(fit.model, data, fit.method, keep)
-
-
-def no_failures(count: int) -> BoolArray:
-    return np.zeros(count, dtype=bool)

@@ -15,6 +15,9 @@ from bayes_sae.errors import ConvergenceWarning, warn
 #: Maps K values of the spread to the log posterior density of the spread, (R, K).
 LogDensity = Callable[[FloatArray], FloatArray]
 
+#: Far below the Monte Carlo error of any simulation study, and reached with fewer nodes.
+STUDY_ACCURACY = 1e-5
+
 _SCOUTS = 64
 _CORE_DROP = 4.0
 _REACH = 150.0

@@ -99,13 +99,22 @@ class Model(Summarised, ABC):
 
     @abstractmethod
     def residuals(self, data: FloatArray, parameters: Parameters) -> FloatArray:
-        """Each direct estimate's distance from its marginal mean, in standard deviations: (R, m)."""
+        """Each direct estimate less its marginal mean, in standard deviations: (R, m)."""
 
     @abstractmethod
     def draw(
         self, parameters: Parameters, rng: np.random.Generator, errors: Errors = NORMAL
     ) -> tuple[FloatArray, FloatArray]:
         """One data set for each row of ``parameters``: data (R, m, ...) and true targets (R, M)."""
+
+    def undetermined(self, data: FloatArray) -> BoolArray:
+        """The data sets, (R,), that cannot determine the coefficients under any method."""
+        return np.zeros(len(data), dtype=bool)
+
+    @property
+    def observations(self) -> int:
+        """The sample size that BIC uses."""
+        return len(self.fitted)
 
     @abstractmethod
     def direct_estimates(self, data: FloatArray) -> FloatArray:
@@ -242,3 +251,10 @@ class Model(Summarised, ABC):
 
     def summary(self) -> Summary:
         return Summary(f"{self.title} model: {self.formula}", [self.describe(), *self.notes])
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a model, such as bayes_sae.FayHerriot(...), but got {type(model).__name__}."
+        )

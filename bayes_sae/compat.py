@@ -1,0 +1,58 @@
+"""All that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence what the sampling libraries say that no user of this package can act on."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+        warnings.filterwarnings("ignore", module=r"numba(\.|$)")
+        yield
+
+
+def load(name: str) -> Any:
+    """Import ArviZ, or a module that imports it."""
+    with quiet():
+        return import_module(name)
+
+
+def inference_data(groups: Mapping[str, Any]) -> Any:
+    """The installed ArviZ's container for these xarray data sets."""
+    arviz = load("arviz")
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return load("xarray").DataTree.from_dict(dict(groups))
+
+
+def group(container: Any, name: str) -> Any:
+    """One group of either container as an xarray data set, or None."""
+    found = getattr(container, name, None)
+    return found.to_dataset() if hasattr(found, "children") else found
+
+
+def read_netcdf(path: Path) -> Any:
+    """Read a stored container into memory, leaving the file closed."""
+    with load("xarray").open_datatree(path, engine="h5netcdf") as tree:
+        return inference_data({name: tree[name].to_dataset().load() for name in tree.children})
+
+
+def write_netcdf(container: Any, path: Path) -> None:
+    names = container.children if hasattr(container, "children") else container.groups()
+    tree = load("xarray").DataTree.from_dict({name: group(container, name) for name in names})
+    tree.to_netcdf(path, engine="h5netcdf")
+
+
+def graph_tools() -> tuple[Any, Any]:
+    """PyTensor's ``graph_inputs`` and ``equal_computations``."""
+    return (
+        load("pytensor.graph.traversal").graph_inputs,
+        load("pytensor.graph.basic").equal_computations,
+    )

@@ -1,0 +1,79 @@
+"""The Fay-Herriot model in PyMC, with the area effects integrated out."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import linalg
+
+from bayes_sae.models.fay_herriot import FayHerriot
+from bayes_sae.priors import ScaledPrior
+from bayes_sae.pymc.spread import spread_variable
+
+
+def _coefficients(model: FayHerriot, area_variance: Any, variances: Any) -> tuple[Any, Any]:
+    """Flat working coefficients and the fitted means, in coordinates that suit the sampler.
+
+    Given the area variance, the coefficients' posterior is normal. In a basis that makes its
+    precision diagonal at both a zero and an infinite area variance it is nearly diagonal
+    between, so centring and scaling each coordinate removes the funnel.
+    """
+    regression = model.regression
+    weights = model.balanced_spread / regression.variances
+    rotation = linalg.eigh(regression.gram(weights))[1]
+    origin, residuals = regression.centre(model.data)
+    basis = pm.Data("rotated_design", regression.basis @ rotation)
+
+    weights = 1 / (area_variance + variances)
+    precision = (weights[:, None] * basis**2).sum(axis=0)
+    moments = ((weights * pm.Data("centred_response", residuals[0]))[:, None] * basis).sum(axis=0)
+    standardised = pm.Flat("standardised_coefficients", shape=len(rotation))
+    rotated = moments / precision + standardised / pt.sqrt(precision)
+    pm.Potential("flat_coefficients_jacobian", -0.5 * pt.log(precision).sum())
+
+    working = pm.Data("origin", origin[0]) + pt.dot(pm.Data("rotation", rotation), rotated)
+    baseline = pm.Data("baseline", model.data[0] - residuals[0])
+    return working, baseline + (basis * rotated).sum(axis=1)
+
+
+def _back_transform(model: FayHerriot, mean: Any, variance: Any) -> tuple[Any, Any]:
+    """The target's moments on the user's scale, by Gauss-Hermite quadrature."""
+    if model.transform is None:
+        return mean, variance
+    if model.transform.name == "log":
+        return pt.exp(mean + variance / 2), pt.expm1(variance) * pt.exp(2 * mean + variance)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(64)
+    working = mean[:, None] + pt.sqrt(variance)[:, None] * nodes
+    if model.transform.name == "logit":
+        values = pt.sigmoid(working)
+    else:
+        values = pt.sin(pt.clip(working, 0, np.pi / 2)) ** 2
+    first = pt.dot(values, weights / weights.sum())
+    return first, pt.dot((values - first[:, None]) ** 2, weights / weights.sum())
+
+
+def build(model: FayHerriot, prior: ScaledPrior) -> pm.Model:
+    coordinates = {"area": model.areas, "coefficient": list(model.design.names)}
+    with pm.Model(coords=coordinates) as graph:
+        area_variance = pm.Deterministic("area_variance", spread_variable(prior))
+        variances = pm.Data("sampling_variance", np.array(model.regression.variances))
+        working, means = _coefficients(model, area_variance, variances)
+        observed = pm.Data("response", np.array(model.data[0]))
+        pm.Normal("direct", means, pt.sqrt(area_variance + variances), observed=observed)
+
+        pm.Deterministic("working_coefficients", working)
+        pm.Deterministic("dispersion", pt.stack([area_variance]))
+        to_user = pm.Data("to_user", np.array(model.design.to_user))
+        pm.Deterministic("coefficients", pt.dot(to_user, working), dims="coefficient")
+
+        responses = pm.Data("area_response", np.array(model.responses(model.data)[0]))
+        shrinkage = pm.Data("uncertain", (~model.enumerated).astype(float)) / (
+            1 + area_variance * pm.Data("sampling_precision", np.array(model.precision))
+        )
+        synthetic = pt.dot(pm.Data("design", np.array(model.design.basis)), working)
+        mean = model.predict(responses, synthetic, shrinkage)
+        mean, variance = _back_transform(model, mean, area_variance * shrinkage)
+        pm.Deterministic("theta_mean", mean, dims="area")
+        pm.Deterministic("theta_variance", variance, dims="area")
+    return graph

@@ -1,0 +1,61 @@
+"""A Fay-Herriot fit on a transformed scale, seen from the original one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from bayes_sae.arrays import FloatArray
+from bayes_sae.models.fay_herriot import FayHerriot
+from bayes_sae.models.laws import Law
+from frequentist.batch import BatchFit, Terms, UnavailableError, WeightedJackknife
+
+
+@dataclass(frozen=True)
+class TransformedFit(BatchFit[FayHerriot]):
+    """The estimate is the conditional mean of the back-transformed target."""
+
+    analytic = False
+
+    working: Any  # the LinearFit on the working scale
+
+    @classmethod
+    def around(cls, model: FayHerriot, fit: BatchFit) -> Self:
+        return cls(model, fit.method, fit.data, fit.parameters, fit.at_boundary, fit.failed, fit)
+
+    def mse_terms(self) -> Terms:
+        raise UnavailableError(
+            "A back-transformed estimate has no analytic MSE. Use mse(), which is then the "
+            "bootstrap, or mse('jackknife')."
+        )
+
+    def conditional_terms(self) -> Terms:
+        return self.mse_terms()
+
+    def weighted_jackknife(self) -> WeightedJackknife:
+        raise UnavailableError(
+            "The weighted jackknife is not defined on a transformed scale. Use mse('jackknife')."
+        )
+
+    def naive_mse(self) -> FloatArray:
+        return self.law.variance
+
+    def coefficient_covariance(self) -> FloatArray:
+        return self.working.coefficient_covariance()
+
+    def leverage(self) -> FloatArray:
+        return self.working.leverage()
+
+    def restricted_log_likelihood(self) -> FloatArray:
+        return self.working.restricted_log_likelihood()
+
+    def explain_boundary(self) -> str:
+        return self.working.explain_boundary()
+
+    def on_working_scale(self) -> tuple[BatchFit, Callable[[FloatArray], FloatArray]]:
+        return self.working, self.model.direct_estimates
+
+    def with_data(self, data: FloatArray) -> Self:
+        return replace(self, data=data, working=self.working.with_data(data))
+
+    def put_back(self, observed: FloatArray) -> Law:
+        return self.model.back(self.working.put_back(observed))

@@ -1,0 +1,59 @@
+"""Prasad and Rao's weighted jackknife for the Fay-Herriot model.
+
+The unbiased estimate is Â = Σ z_j/k, with z_j area j's squared least squares residual less the
+sampling errors' share of it. Deleting z_j gives Â(−j) = (kÂ − z_j)/(k·c_j), c_j = 1 − (1 − h_j)/k.
+"""
+
+import numpy as np
+
+from bayes_sae.arrays import FloatArray, blocks
+from bayes_sae.models.area_regression import AreaRegression, quadratic_forms
+from frequentist.batch import UnavailableError
+from frequentist.fay_herriot.moments import LeastSquares
+
+_SERIES_RATIO = 0.25
+_SERIES_TERMS = 26
+
+
+def jackknife_shifts(
+    regression: AreaRegression, responses: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """c, (m,); Â(−j) − Â with both cut at 0, (R, m); and the jackknife variance of Â, (R,)."""
+    basis, variances = regression.basis, regression.variances
+    count, k = len(basis), len(basis) - basis.shape[1]
+    if k < 2:
+        raise UnavailableError(
+            "The weighted jackknife needs two more areas than coefficients. Use the analytic MSE."
+        )
+    h = (basis**2).sum(axis=1)
+    share = variances * (1 - 2 * h) + quadratic_forms(basis, regression.gram(variances))
+    z = LeastSquares(regression, None).squared_residuals(responses) - share
+    c = 1 - (1 - h) / k
+    whole = z.sum(axis=1, keepdims=True) / k
+    deleted = (k * whole - z) / (k * c)
+    variance = ((c * (deleted - whole)) ** 2).sum(axis=1) * count / (count - 1)
+    return c, np.maximum(deleted, 0) - np.maximum(whole, 0), variance
+
+
+def summed_changes(factors: FloatArray, shifts: FloatArray, weights: FloatArray) -> FloatArray:
+    """Σ_j c_j·δ_j/(1 + δ_j·w_i) for each area i: the weighted changes in g1, over B_i².
+
+    Nearly every δ_j·w is small, and a geometric series sums those in linear time. The few others
+    are summed directly.
+    """
+    largest = weights.max(axis=1, keepdims=True)
+    large = np.abs(shifts) * largest > _SERIES_RATIO
+    ratios = np.where(large, 0, -shifts * largest)
+    term, moments = np.where(large, 0, factors * shifts), []
+    for _ in range(_SERIES_TERMS):
+        moments.append(term.sum(axis=1, keepdims=True))
+        term = term * ratios
+    total = np.zeros_like(weights)
+    for moment in reversed(moments):
+        total = total * (weights / largest) + moment
+    rows, columns = np.nonzero(large)
+    for span in blocks(len(rows), weights.shape[1]):
+        shift = shifts[rows[span], columns[span], None]
+        change = factors[columns[span], None] * shift / (1 + shift * weights[rows[span]])
+        np.add.at(total, rows[span], change)
+    return total
