@@ -1,0 +1,181 @@
+"""The three unit-level models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.arrays import FloatArray
+from bayes_sae.errors import InputError
+from bayes_sae.models.formula import Formula
+from bayes_sae.models.unit_level.effects import Intercept, Slope
+from bayes_sae.models.unit_level.model import UnitLevelModel
+from bayes_sae.models.unit_level.population import RowLabels
+from bayes_sae.options import check_positive
+
+
+class _SingleEffect(UnitLevelModel):
+    def name_dispersion(self, dispersion: FloatArray) -> dict[str, Any]:
+        return dict(zip(self.parameter_names, map(float, dispersion), strict=True))
+
+    def read_dispersion(self, named: Mapping[str, Any]) -> FloatArray:
+        return np.array(
+            [
+                check_positive(named[name], repr(name), zero=name != "unit_variance")
+                for name in self.parameter_names
+            ]
+        )
+
+
+class NestedError(_SingleEffect):
+    """The model of Battese, Harter and Fuller (1988): a random intercept for each area.
+
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``.
+        data: The sample, one row a unit.
+        area: The column of area labels, in the sample and in either table below.
+        population: One row an area, with the population mean of each covariate under its name.
+            A transformed, interacted or categorical term needs a column named as its coefficient
+            is. A row with no sample is predicted too.
+        census: One row a population unit, with the covariates, in place of ``population``.
+            The target is then the finite-population mean.
+        population_size: The column of ``population`` that counts each area's units. It makes the
+            target the finite-population mean.
+
+    With neither table, the target is the model mean at each area's sample means.
+    """
+
+    kind = "nested-error"
+    title = "Nested error"
+    parameter_names = ("area_variance", "unit_variance")
+    spread_name = "ratio of the area variance to the unit variance"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        area: str,
+        population: Any = None,
+        census: Any = None,
+        population_size: str | None = None,
+    ) -> None:
+        super().__init__(
+            formula,
+            data,
+            lambda frame, _: Intercept(frame),
+            area=area,
+            population=population,
+            census=census,
+            population_size=population_size,
+        )
+
+
+class RandomSlope(_SingleEffect):
+    """Prasad and Rao's random regression coefficient model: a random slope for each area.
+
+    Their case is ``"y ~ 0 + x"`` with ``slope="x"``; any fixed part is allowed. ``slope`` names
+    a column, and the other arguments are those of ``NestedError``.
+    """
+
+    kind = "random-slope"
+    title = "Random slope"
+    parameter_names = ("slope_variance", "unit_variance")
+    spread_name = "ratio of the slope variance to the unit variance"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        area: str,
+        slope: str,
+        population: Any = None,
+        census: Any = None,
+        population_size: str | None = None,
+    ) -> None:
+        super().__init__(
+            formula,
+            data,
+            lambda frame, rows: Slope(frame, slope, rows),
+            area=area,
+            population=population,
+            census=census,
+            population_size=population_size,
+        )
+        self.settings = {**self.settings, "slope": self.effect_names[0]}
+        self.notes = (f"The slope of {self.effect_names[0]!r} varies by area.", *self.notes)
+
+
+class LinearMixed(UnitLevelModel):
+    """The block-diagonal model of Datta and Lahiri (2000): several random effects for each area.
+
+    ``random`` is the right side of a formula, such as ``"1 + x"``, for the terms that vary by
+    area. With ``correlated=False`` their covariance is diagonal. The other arguments are those of
+    ``NestedError``.
+    """
+
+    kind = "linear-mixed"
+    title = "Linear mixed"
+    parameter_names = ("effect_covariance", "unit_variance")
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        area: str,
+        random: str = "1",
+        correlated: bool = True,
+        population: Any = None,
+        census: Any = None,
+        population_size: str | None = None,
+    ) -> None:
+        if not isinstance(correlated, bool | np.bool_):
+            raise InputError(f"correlated= must be True or False, but is {correlated!r}.")
+
+        def read(frame: pd.DataFrame, rows: RowLabels) -> Formula:
+            try:
+                return Formula(random, frame, rows, response=False)
+            except InputError as error:
+                raise InputError(
+                    f"In random=, which takes terms such as '1 + x': {error}"
+                ) from None
+
+        super().__init__(
+            formula,
+            data,
+            read,
+            area=area,
+            population=population,
+            census=census,
+            population_size=population_size,
+            correlated=bool(correlated),
+        )
+        self.settings = {**self.settings, "random": random, "correlated": bool(correlated)}
+        self.spread_name = "ratio of the effect variance to the unit variance"
+        relation = ""
+        if self.effects.count > 1:
+            self.spread_name = "ratio of a standardised effect's variance to the unit variance"
+            relation = " (correlated)" if correlated else " (independent)"
+        self.notes = (f"Area effects{relation}: {', '.join(self.effect_names)}.", *self.notes)
+
+    def name_dispersion(self, dispersion: FloatArray) -> dict[str, Any]:
+        names = list(self.effect_names)
+        covariance = pd.DataFrame(self.effects.user_covariance(dispersion), names, names)
+        return {"effect_covariance": covariance, "unit_variance": float(dispersion[-1])}
+
+    def read_dispersion(self, named: Mapping[str, Any]) -> FloatArray:
+        covariance = self.effects.read_covariance(named["effect_covariance"])
+        variance = check_positive(named["unit_variance"], "'unit_variance'")
+        return np.append(covariance[self.effects.entries], variance)
+
+    def dispersion_draws(self, dispersion: FloatArray) -> dict[str, FloatArray]:
+        covariance = self.effects.user_covariance(dispersion)
+        names = [name.replace("/", "÷") for name in self.effect_names]  # netCDF allows no slash
+        series = {
+            f"effect_covariance[{names[column]}, {names[row]}]": covariance[:, row, column]
+            for row, column in zip(*self.effects.entries, strict=True)
+        }
+        return {**series, "unit_variance": dispersion[:, -1]}

@@ -1,0 +1,154 @@
+"""The population means of the covariates, from a table of means or from a census."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.arrays import BoolArray, FloatArray, IntArray
+from bayes_sae.errors import InputError, did_you_mean, listing, name_areas
+from bayes_sae.tables.frames import as_frame, column_numbers, find_column, fold, name_rows, numbers
+from bayes_sae.tables.labels import area_labels, group_labels, match_labels
+
+
+class Columns(Protocol):
+    """The fixed or the random part of a model, as ``Formula`` gives it."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def matrix(self) -> FloatArray: ...
+
+    @property
+    def plain(self) -> Mapping[str, Hashable]: ...
+
+    def evaluate(self, other: pd.DataFrame, labels: Any = None) -> FloatArray: ...
+
+
+@dataclass(frozen=True)
+class RowLabels:
+    """Each unit's area label, looked up only when an error needs it."""
+
+    codes: IntArray
+    labels: pd.Index
+
+    def __getitem__(self, row: int) -> Any:
+        return self.labels[self.codes[row]]
+
+
+@dataclass(frozen=True)
+class Population:
+    """The areas to estimate, with the means of the user's fixed and random columns."""
+
+    areas: pd.Index  # (M,)
+    positions: IntArray  # (m,) of the sample's labels
+    fixed: FloatArray  # (M, p)
+    random: FloatArray  # (M, q)
+    sizes: FloatArray | None  # (M,) where the target is the finite-population mean
+    source: str
+    notes: list[str]
+
+
+def read_population(
+    parts: tuple[Columns, Columns],
+    labels: pd.Index,
+    area: Any,
+    population: Any,
+    census: Any,
+    size: Any,
+) -> Population | None:
+    """Read whichever table was given. ``labels`` are the sample's."""
+    if population is not None and census is not None:
+        raise InputError(
+            "Give population= (one row an area) or census= (one row a unit), not both."
+        )
+    if size is not None and census is not None:
+        raise InputError("A census gives each area's size by its rows. Leave out population_size=.")
+    if size is not None and population is None:
+        raise InputError(
+            "population_size= names a column of the population table. "
+            "Pass that table, with one row an area, as population=."
+        )
+    if population is None and census is None:
+        return None
+    source = "population" if census is None else "census"
+    frame = as_frame(population if census is None else census, source)
+    try:
+        if census is None:
+            areas = area_labels(frame, area)
+            fixed, random = (_stated_means(part, frame, areas) for part in parts)
+            sizes = None if size is None else _stated_sizes(frame, size, areas)
+        else:
+            codes, areas = group_labels(frame, area)
+            sizes = np.bincount(codes).astype(float)
+            tables = (part.evaluate(frame, RowLabels(codes, areas)) for part in parts)
+            fixed, random = (_average(table, codes, sizes) for table in tables)
+    except InputError as error:
+        raise InputError(f"In the {source} table: {error}") from None
+    positions, notes = match_labels(labels, areas, source)
+    return Population(areas, positions, fixed, random, sizes, source, notes)
+
+
+def _average(table: FloatArray, codes: IntArray, sizes: FloatArray) -> FloatArray:
+    return np.column_stack([np.bincount(codes, column) / sizes for column in table.T])
+
+
+def _stated_means(part: Columns, frame: pd.DataFrame, areas: pd.Index) -> FloatArray:
+    present = {fold(key) for key in frame.columns}
+    wanted = {name: part.plain.get(name, name) for name in part.names}
+    if "Intercept" not in part.plain:
+        wanted.pop("Intercept", None)
+    if absent := [name for name, key in wanted.items() if fold(key) not in present]:
+        raise _no_means(absent, part, frame)
+    means = np.ones((len(frame), len(part.names)))
+    for name, key in wanted.items():
+        place, found = part.names.index(name), find_column(frame, str(key), "a covariate's mean")
+        means[:, place] = values = column_numbers(frame[found], f"Column {found!r}", areas)
+        _refuse(np.isnan(values), areas, f"Column {found!r} is missing", "Fill in the mean.")
+        outside = (values < 0) | (values > 1)
+        is_level = name not in part.plain and name.endswith("]")
+        if is_level and outside.any() and np.isin(part.matrix[:, place], (0, 1)).all():
+            cure = "Give the category's share of the area's units, not a count or a percentage."
+            _refuse(outside, areas, f"Column {found!r} is not between 0 and 1", cure)
+    return means
+
+
+def _no_means(absent: list[str], part: Columns, frame: pd.DataFrame) -> InputError:
+    if plain := [str(part.plain[name]) for name in absent if name in part.plain]:
+        return InputError(
+            f"There is no column for the population mean of {listing(plain)}."
+            f"{did_you_mean(plain[0], frame.columns)} Name each mean as its covariate is named "
+            f"in the sample. The columns are {listing(frame.columns, most=20)}."
+        )
+    return InputError(
+        f"There is no column for the population mean of {listing(absent, most=20)}. "
+        "The mean of a transformed or interacted term cannot be worked out from the means of its "
+        "parts, and the mean of a category is its share of the units. Add a column with exactly "
+        "that name for each, or pass census=, a table with one row for each population unit."
+    )
+
+
+def _stated_sizes(frame: pd.DataFrame, name: Any, areas: pd.Index) -> FloatArray:
+    sizes = numbers(frame, name, "population_size=", areas)
+    cure = "Give the number of units in each area, the sampled ones included."
+    _refuse(~(sizes >= 1), areas, f"Column {name!r} (population_size=) is missing or below 1", cure)
+    return sizes
+
+
+def _refuse(wrong: BoolArray, areas: pd.Index, fault: str, cure: str) -> None:
+    if wrong.any():
+        raise InputError(f"{fault} in {name_rows(wrong, areas)}. {cure}")
+
+
+def check_sizes(population: Population, sampled: FloatArray) -> None:
+    """Refuse an area whose sample, (M,), is larger than its population."""
+    if population.sizes is not None and (over := sampled > population.sizes).any():
+        first = np.flatnonzero(over)[0]
+        raise InputError(
+            f"The sample has more units than the {population.source} table gives the whole of "
+            f"{name_areas(population.areas[over])} ({sampled[first]:,.0f} against "
+            f"{population.sizes[first]:,.10g}). The population must include the sampled units."
+        )

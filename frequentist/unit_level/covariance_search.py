@@ -1,0 +1,149 @@
+"""The maximum of the likelihood over the relative covariance Λ of several effects.
+
+Newton's method runs on a square root of Λ, taken afresh at each step along Λ's own axes, largest
+first. Every root gives a valid Λ, and a maximum at a singular Λ is an ordinary stationary point
+there, approached as fast as any other. That is how a variance of 0 or a correlation of ±1 is found
+exactly.
+"""
+
+import numpy as np
+
+from bayes_sae.arrays import BoolArray, FloatArray
+from bayes_sae.models.unit_level import stacks
+from bayes_sae.models.unit_level.effects import Effects
+from bayes_sae.models.unit_level.regression import Regression, Totals
+
+_STEPS, _HALVINGS = 200, 30
+#: A predicted fall in deviance below the first is too small to test; the second ends the search.
+_TRUSTED, _SETTLED = 1e-6, 1e-15
+#: A variance that gives a typical area's own data less weight than this is 0.
+_ZERO = 1e-11
+
+
+def _deviance(totals: Totals, relative: FloatArray, restricted: bool) -> FloatArray:
+    return Regression(totals, relative[:, None]).deviance(restricted)[:, 0]
+
+
+def derivatives(
+    totals: Totals, relative: FloatArray, restricted: bool
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The deviance, (R,), its gradient in Λ, (R, q, q), and its Hessian, (R, q², q²).
+
+    For each area, with V in units of σ²: K = Z'V⁻¹Z, H = Z'V⁻¹X and u = Z'V⁻¹(y − Xβ).
+    """
+    sample, count, size = totals.sample, len(relative), relative.shape[-1]
+    regression = Regression(totals, relative[:, None])
+    covariance, residual = regression.covariance[:, 0], regression.residual[:, :, None]
+    weight = totals.degrees(restricted)[:, :, None] / residual
+    lift = sample.root.mT @ regression.precision[:, 0]
+    k, h = lift @ sample.root, lift @ sample.between
+    u = stacks.apply(
+        lift, totals.scores - stacks.linear_predictor(sample.between, regression.solution)
+    )
+
+    squares = stacks.outer(u, u)
+    explained = weight[..., None] * squares
+    if restricted:
+        explained += (h.reshape(count, -1, sample.width) @ covariance).reshape(h.shape) @ h.mT
+    gradient = (k - explained).sum(axis=1)
+
+    pairs = stacks.flat(2 * explained - k).mT @ stacks.flat(k)
+    hessian = pairs.reshape(count, *[size] * 4).transpose(0, 1, 3, 2, 4).reshape(pairs.shape)
+    pulls = (u.mT @ stacks.flat(h)).reshape(count, size**2, sample.width)
+    falls = stacks.flat(squares.sum(axis=1))
+    hessian -= weight * (2 * pulls @ covariance @ pulls.mT + stacks.outer(falls, falls) / residual)
+    if restricted:
+        grams = (stacks.flat(h).mT @ stacks.flat(h)).reshape(count, *[size, sample.width] * 2)
+        turns = covariance[:, None] @ grams.swapaxes(2, 3).reshape(count, -1, *covariance.shape[1:])
+        hessian -= stacks.flat(turns) @ stacks.flat(turns.mT).mT
+    return regression.deviance(restricted)[:, 0], gradient, hessian
+
+
+def _axes(relative: FloatArray, effects: Effects) -> tuple[FloatArray, FloatArray]:
+    """Λ's variances, (R, q), along its own axes, (R, q, q)."""
+    if not effects.correlated:
+        axes = np.broadcast_to(np.eye(effects.count), relative.shape)
+        return np.diagonal(relative, axis1=1, axis2=2), axes
+    values, vectors = np.linalg.eigh(relative)
+    return np.maximum(values[:, ::-1], 0), vectors[:, :, ::-1]
+
+
+def _newton_step(
+    relative: FloatArray, gradient: FloatArray, hessian: FloatArray, effects: Effects, unit: float
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """A root of Λ, a step for it, and twice the fall in deviance that the step predicts."""
+    values, axes = _axes(relative, effects)
+    root = axes * np.sqrt(values)[:, None]
+    rows, columns = effects.entries
+    # Each free entry moves one column of the root along one axis, in steps that suit its size.
+    lengths = np.sqrt(values + unit)[:, rows, None, None]
+    moves = lengths * stacks.outer(axes.mT[:, rows], np.eye(effects.count)[columns])
+    changes = moves @ root.mT[:, None]
+    changes = stacks.flat(changes + changes.mT)
+    slope = stacks.apply(changes, stacks.flat(gradient))
+    curvature = changes @ hessian @ changes.mT
+    curvature += 2 * stacks.flat(gradient[:, None] @ moves) @ stacks.flat(moves).mT
+
+    bends, bases = np.linalg.eigh(curvature)
+    along = stacks.apply(bases.mT, slope)
+    step = -along / np.maximum(np.abs(bends), np.maximum(np.abs(along), 1e-12))
+    # Where the deviance curves downwards, go downhill even if its slope is 0.
+    falling = bends < -1e-9
+    step = np.where(falling, -np.copysign(np.maximum(np.abs(step), 0.25), along), step)
+    fall = (-step * along - falling * bends * step**2).sum(axis=1)
+    return root, (stacks.apply(bases, step)[:, :, None, None] * moves).sum(axis=1), fall
+
+
+def climb(
+    totals: Totals, start: FloatArray, effects: Effects, restricted: bool, unit: float
+) -> tuple[FloatArray, FloatArray]:
+    """The local maximum reached from ``start``, and its deviance: infinite if it is not reached."""
+    relative, deviances = start.copy(), np.full(len(start), np.inf)
+    active, previous = np.arange(len(start)), np.full(len(start), np.inf)
+    for _ in range(_STEPS):
+        part = totals.take(active)
+        deviance, gradient, hessian = derivatives(part, relative[active], restricted)
+        broken = ~np.isfinite(deviance + hessian.sum(axis=(1, 2)))
+        gradient[broken], hessian[broken] = 0, 0
+        root, step, fall = _newton_step(relative[active], gradient, hessian, effects, unit)
+        trying = np.flatnonzero(fall > _TRUSTED)
+        for _ in range(_HALVINGS):
+            if not len(trying):
+                break
+            moved = root[trying] + step[trying]
+            reached = _deviance(part.take(trying), moved @ moved.mT, restricted)
+            trying = trying[~(reached < deviance[trying])]
+            step[trying] /= 2
+        relative[active] = (root + step) @ (root + step).mT
+        # Rounding puts a floor under the predicted fall: stop when it no longer shrinks.
+        done = (fall < _SETTLED) | ((fall < 1e-3 * _TRUSTED) & (fall >= previous))
+        done[trying] = fall[trying] < 1e3 * _TRUSTED
+        deviances[active[done & ~broken]] = deviance[done & ~broken]
+        done[trying] = True
+        active, previous = active[~done], fall[~done]
+        if not len(active):
+            break
+    return relative, deviances
+
+
+def _starts(totals: Totals, effects: Effects, unit: float) -> list[FloatArray]:
+    """Small samples can have a maximum near 0 and another far from it: start on either side."""
+    sample = totals.sample
+    variance = totals.within_residual / sample.error_degrees
+    ample = (totals.scores**2).sum(axis=(1, 2)) / sample.strengths.sum() / variance
+    sizes = [np.full(len(totals), unit / 10), 4 * np.maximum(ample, unit)]
+    return [size[:, None, None] * np.eye(effects.count) for size in sizes]
+
+
+def maximise(totals: Totals, effects: Effects, restricted: bool) -> tuple[FloatArray, BoolArray]:
+    """Λ for each data set, (R, q, q), NaN where the search failed, and whether it is singular."""
+    unit = 1 / float(totals.sample.strengths.mean())
+    starts = _starts(totals, effects, unit)
+    rows = np.arange(len(totals))
+    copies = totals.take(np.tile(rows, len(starts)))
+    found, deviances = climb(copies, np.concatenate(starts), effects, restricted, unit)
+    best = deviances.reshape(len(starts), -1).argmin(axis=0) * len(rows) + rows
+    values, axes = _axes(found[best], effects)
+    zero = values < np.maximum(_ZERO * unit, 1e-14 * effects.correlated * values[:, :1])
+    relative = (axes * np.where(zero, 0, values)[:, None]) @ axes.mT
+    return np.where(np.isinf(deviances[best])[:, None, None], np.nan, relative), zero.any(axis=1)
