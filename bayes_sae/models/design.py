@@ -108,19 +108,11 @@ class Design:
 
     def _householder(self, basis: FloatArray, matrix: FloatArray) -> FloatArray:
         """The same R at any conditioning, or an error that explains a lack of rank."""
-        factor = self._triangle(basis, self._fitted_blocks(basis))
+        factor = _triangle(self._fitted_blocks(basis), basis.shape[1])
         dependent = self._dependent_column(factor)
         if dependent is not None:
             raise InputError(self._explain(*dependent, basis, matrix))
         return factor
-
-    @staticmethod
-    def _triangle(basis: FloatArray, parts: Iterator[FloatArray]) -> FloatArray:
-        factor = np.empty((0, basis.shape[1]))
-        for block in parts:
-            if len(block):
-                factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
-        return factor * np.where(factor.diagonal() < 0, -1, 1)[:, None]
 
     def _dependent_column(self, factor: FloatArray) -> tuple[int, list[int]] | None:
         """The first column that the earlier ones determine, and those that it depends on."""
@@ -163,7 +155,7 @@ class Design:
         else:
             fault = f"The covariates are collinear: {name!r} is determined by {listing(others)}"
         if self._fitted is not None:
-            everywhere = self._triangle(basis, (basis[rows] for rows in _row_blocks(basis)))
+            everywhere = _triangle((basis[rows] for rows in _row_blocks(basis)), basis.shape[1])
             dependent = self._dependent_column(everywhere)
             if dependent is None or dependent[0] > column:
                 return (
@@ -184,6 +176,15 @@ def _constant_columns(matrix: FloatArray) -> slice | None:
                 break
             total = total + matrix[:, stop]
     return None
+
+
+def _triangle(parts: Iterator[FloatArray], width: int) -> FloatArray:
+    """Householder's R of the blocks of rows stacked, with a positive diagonal."""
+    factor = np.empty((0, width))
+    for block in parts:
+        if len(block):
+            factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
+    return factor * np.where(factor.diagonal() < 0, -1, 1)[:, None]
 
 
 def _row_blocks(matrix: FloatArray) -> Iterator[slice]:

@@ -96,8 +96,9 @@ class Formula:
         values: list[Any] = []
         for factor in self._syntax.factors:
             value = evaluator.covariate(factor)
-            is_category = isinstance(value, Category)
-            values.append(_Dummies(*evaluator.codes(factor, value)) if is_category else value)
+            values.append(
+                _Dummies(*evaluator.codes(factor, value)) if isinstance(value, Category) else value
+            )
         return values
 
     def _assemble(

@@ -20,7 +20,7 @@ from bayes_sae.models.formula_transforms import (
     Columns,
     State,
 )
-from bayes_sae.tables.cells import MISSING, PADDED, SPACES, Cells, as_text, matches
+from bayes_sae.tables.cells import MISSING, SPACES, Cells, as_text, matches
 from bayes_sae.tables.frames import column_numbers, find_column, name_rows
 from bayes_sae.tables.labels import loose_label
 
@@ -212,7 +212,7 @@ def _is_category(column: pd.Series, labels: Any) -> bool:
     if column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
         return False
     cells, name = Cells(as_text(column)), column.name
-    if cells.words.any():
+    if not cells.all_numbers:
         if not cells.mostly_numbers():
             return True
         try:
@@ -222,14 +222,13 @@ def _is_category(column: pd.Series, labels: Any) -> bool:
     digits = matches(cells.text, r"^\d+$")
     if cells.missing.any() or not digits.all() or pd.api.types.infer_dtype(column) != "string":
         return False
-    padded = bool(matches(cells.text, PADDED).any())
     warn(
         f"Column {name!r} holds digits as text, and is used as "
-        f"{'a category' if padded else 'a number'}. "
+        f"{'a category' if cells.padded else 'a number'}. "
         f"Write C({name}) for a category, or I({name}) for a number.",
         DataWarning,
     )
-    return padded
+    return cells.padded
 
 
 def _tidy_level(level: Any) -> Any:

@@ -60,7 +60,9 @@ def _category(
 ) -> Category:
     named = contrast.level if isinstance(contrast, Reference) else contrast
     chosen = next((level for level in (named, ref, reference) if level is not None), None)
-    if not (levels is None or isinstance(levels, list)) or np.ndim(chosen) > 0:
+    if not (levels is None or isinstance(levels, list)) or not (
+        chosen is None or np.isscalar(chosen)
+    ):
         raise ValueError("give one reference level, or levels= as a list")
     if isinstance(values, Category):
         return replace(values, reference=chosen)

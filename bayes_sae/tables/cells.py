@@ -1,6 +1,8 @@
 """Numbers written as text, with either decimal mark."""
 
+import re
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -43,8 +45,15 @@ NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 #: A number, or one that is dressed as a percentage, an amount of money or a bound.
 NUMBER_LIKE = rf"^[-+{_MINUS}(<>≤≥~$€£¥ ]*[.,]?\d[\d.,{_GAPS}]*(?:[eE][-+]?\d+)?[ %‰)*$€£¥]*$"
 
-#: A whole number with a leading zero, which is a code and not a quantity.
-PADDED = r"^0\d+$"
+_NUMBER_LIKE = re.compile(NUMBER_LIKE)
+
+#: Cells looked at first, since they usually settle a question about the whole column.
+_HEAD = 1000
+
+
+def is_number(cell: str) -> bool:
+    """Whether one cell looks like a number, in the wide sense of `NUMBER_LIKE`."""
+    return len(cell) < 400 and _NUMBER_LIKE.match(cell.strip(SPACES)) is not None
 
 
 def as_text(values: Iterable[Any]) -> pa.Array:
@@ -78,6 +87,36 @@ class Cells:
         return np.asarray(pc.is_in(pc.ascii_lower(self.text), pa.array(MISSING)))
 
     @cached_property
+    def _plain(self) -> FloatArray | None:
+        """The values, if all are written as a program writes them: the common, fast case."""
+        for skip_missing in (False, True):
+            text = pc.if_else(self.missing, None, self.text) if skip_missing else self.text
+            with suppress(pa.ArrowInvalid):
+                text[:_HEAD].cast(pa.float64())  # Arrow reads on to the end after a failure.
+                return np.array(text.cast(pa.float64()), dtype=float)
+        return None
+
+    @cached_property
+    def all_numbers(self) -> bool:
+        """Whether every cell is a number or missing."""
+        if self._plain is not None:
+            return True
+        if len(self.text) > _HEAD and Cells(self.text[:_HEAD]).words.any():
+            return False
+        return not self.words.any()
+
+    @cached_property
+    def padded(self) -> bool:
+        """Whether a whole number has a leading zero, which makes it a code, not a quantity."""
+        digits = self.text.filter(pc.ascii_is_decimal(self.text))
+        return bool(matches(digits.filter(pc.starts_with(digits, "0")), "^0.").any())
+
+    def contains(self, mark: str) -> bool:
+        """Whether any cell but a missing one contains this mark."""
+        found = np.asarray(pc.match_substring(self.text, mark))
+        return bool(found.any() and (found & ~self.missing).any())
+
+    @cached_property
     def valid(self) -> dict[str, BoolArray]:
         """For each decimal mark, the cells that are numbers under it."""
         return {mark: matches(self.text, pattern) for mark, pattern in NUMBER.items()}
@@ -90,6 +129,11 @@ class Cells:
     @cached_property
     def marks(self) -> set[str]:
         """The decimal marks that some cell proves: ``1,5`` proves one, ``1,500`` does not."""
+        if len(self.text) > _HEAD and self._plain is not None:
+            if Cells(self.text[:_HEAD]).marks:
+                return {"."}
+            if not self.contains("."):
+                return set()
         point, comma = self.valid["."], self.valid[","]
         return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
@@ -104,6 +148,8 @@ class Cells:
 
     def read(self, decimal: str) -> FloatArray:
         """The correctly rounded values; NaN for a cell that is no number under this mark."""
+        if decimal == "." and self._plain is not None:
+            return self._plain
         text = pc.if_else(pa.array(self.valid[decimal]), self.text, None)
         group = "," if decimal == "." else "."
         text = pc.replace_substring(text, group, "")

@@ -168,7 +168,7 @@ def _read_text(column: pd.Series, subject: str, labels: Any) -> FloatArray:
         found = dict.fromkeys(cells.text[row].as_py()[:40] for row in np.flatnonzero(wrong)[:3])
         return f"{listing(found)} in {name_rows(wrong, labels)}"
 
-    if cells.words.any():
+    if not cells.all_numbers:
         raise InputError(
             f"{subject} must hold numbers, but has {quote(cells.words)}. "
             "Write a plain number, or leave the cell empty if the value is missing."

@@ -35,6 +35,10 @@ def area_labels(frame: pd.DataFrame, name: Any = None) -> pd.Index:
             f"{name_areas(labels[repeated].unique())}, in {name_rows(repeated)}. {cure}"
         )
     _warn_of_totals(labels, source)
+    if name is None:  # The rows' names may be in a column all the same.
+        for key, dtype in frame.dtypes.items():
+            if dtype.kind == "O":
+                _warn_of_totals(pd.Index([str(frame[key].iloc[-1])]), f"the last row of {key!r}")
     return labels
 
 
@@ -117,7 +121,10 @@ def _refuse_missing(missing: Any, source: str) -> None:
 
 def _warn_of_totals(labels: pd.Index, source: str) -> None:
     if labels.dtype.kind in "OU":
-        totals = matches(as_text(labels), _TOTAL)
+        if len(labels) > 500:
+            totals = matches(as_text(labels), _TOTAL)
+        else:  # Arrow compiles the pattern anew at each call.
+            totals = np.array([bool(re.match(_TOTAL, str(label))) for label in labels.tolist()])
         if totals.any():
             warn(
                 f"In {source}, {listing(labels[totals])} looks like a total, but is treated as "

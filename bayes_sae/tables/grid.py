@@ -1,0 +1,82 @@
+"""A file's cells as text, before anything is known of its header or its numbers."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayes_sae.arrays import BoolArray
+from bayes_sae.tables.cells import SPACES, is_number, trim
+from bayes_sae.tables.limits import check_shape
+
+#: Rows examined to find the delimiter and the header.
+SAMPLE_ROWS = 300
+
+
+@dataclass
+class Grid:
+    """Every row of a file, blank ones included, so that a position is a row's number less 1.
+
+    Attributes:
+        columns: Trimmed text, "" for an empty cell.
+        ragged: In full, the rows that have more or fewer cells than there are columns.
+        delimiter: None for a workbook.
+        typed: For a workbook, the cells of each column that are stored as numbers.
+        quoted: Whether a text file starts with a quotation mark, as R's files do.
+    """
+
+    columns: list[pa.Array]
+    ragged: dict[int, list[str]] = field(default_factory=dict)
+    delimiter: str | None = None
+    typed: list[BoolArray] | None = None
+    quoted: bool = False
+
+    @classmethod
+    def from_rows(cls, rows: Sequence[list[str]], width: int) -> "Grid":
+        """Cut or pad the rows to ``width`` cells, and remember those that needed it."""
+        check_shape(len(rows), width, slow=True)
+        ragged = {
+            position: [cell.strip(SPACES) for cell in row]
+            for position, row in enumerate(rows)
+            if len(row) != width
+        }
+        even = [row if len(row) == width else (row + [""] * width)[:width] for row in rows]
+        columns = [trim(pa.array(cells, pa.string())) for cells in zip(*even, strict=True)]
+        return cls(columns, ragged)
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def rows(self, positions: Sequence[int]) -> list[list[str]]:
+        """The cells of some rows, as many as each row has."""
+        wanted = pa.array(positions, pa.int64())
+        even = zip(*(column.take(wanted).to_pylist() for column in self.columns), strict=True)
+        return [self.ragged.get(at, list(row)) for at, row in zip(positions, even, strict=True)]
+
+    def blank(self) -> BoolArray:
+        """The rows with nothing in them."""
+        blank = np.ones(len(self), dtype=bool)
+        for column in self.columns:
+            blank &= empty(column)
+            if not blank.any():
+                break
+        for position, row in self.ragged.items():
+            blank[position] = not any(row)
+        return blank
+
+
+def empty(column: pa.Array) -> BoolArray:
+    """The empty cells of a column."""
+    return np.asarray(pc.equal(column, ""))
+
+
+def usual_width(rows: Sequence[list[str]]) -> int:
+    """How many cells the rows of data have. Titles and notes seldom hold a bare number."""
+    data = [row for row in rows if any(map(is_number, row))] or [row for row in rows if any(row)]
+    counts = Counter(map(len, data))
+    # A tie goes to the width that more rows of any kind have, the header among them.
+    everywhere = Counter(map(len, rows))
+    return max(counts, key=lambda width: (counts[width], everywhere[width], width), default=1)
