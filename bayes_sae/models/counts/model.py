@@ -1,0 +1,254 @@
+"""The count models' data, likelihood, targets and simulation."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.arrays import BoolArray, FloatArray, blocks, frozen
+from bayes_sae.errors import InputError, choose
+from bayes_sae.models.base import ALL, Model, Parameters
+from bayes_sae.models.counts import checks, margins
+from bayes_sae.models.counts.margins import Local, Margin
+from bayes_sae.models.design import Design
+from bayes_sae.models.formula import Formula
+from bayes_sae.models.laws import Law
+from bayes_sae.models.noise import NORMAL, Errors
+from bayes_sae.tables.frames import as_frame, find_column, numbers
+from bayes_sae.tables.labels import area_labels
+
+_VARIANCE_FUNCTIONS = {"linear": margins.Poisson, "quadratic": margins.ClaytonKaldor}
+
+
+class CountModel(Model):
+    """What the count models share. A data set is the fitted areas' counts, (R, m).
+
+    Attributes:
+        margin: The kind of count.
+        sizes: Each area's exposure or trials, (M,); 0 where it is unsampled.
+        fitted_sizes, fitted_basis: The sizes and the working design of the fitted areas.
+        pooled_rate: The total count over the total size.
+    """
+
+    family = "counts"
+    parameter_names = ("precision",)
+    spread_name = "reciprocal of the precision"
+
+    def __init__(
+        self, formula: str, data: Any, area: Any, keyword: str, size: Any, margin: Margin
+    ) -> None:
+        frame = as_frame(data)
+        self.formula, self.margin = formula, margin
+        self.areas = area_labels(frame, area)
+        terms = Formula(formula, frame, self.areas)
+        size_name = str(find_column(frame, size, f"{keyword}="))
+        columns = checks.Columns(terms.response_name, size_name, keyword)
+        counts, sizes, sampled = checks.read_counts(
+            terms.response, numbers(frame, size, f"{keyword}=", self.areas), self.areas, columns
+        )
+        self.sizes, self.sampled = frozen(sizes), frozen(sampled)
+        self.fitted = frozen(np.flatnonzero(sampled))
+        self.design = Design(terms.matrix, terms.names, sampled)
+        self.fitted_sizes = frozen(sizes[sampled])
+        self.fitted_basis = frozen(np.asfortranarray(self.design.basis[sampled]))
+        self.data = frozen(counts[sampled][None])
+        if len(self.fitted) <= len(terms.names):
+            raise InputError(
+                f"There are too few sampled areas: {len(self.fitted)}, where the coefficients and "
+                f"the precision need at least {len(terms.names) + 1}. Use fewer terms or more areas."
+            )
+        if self.undetermined(self.data)[0]:
+            informative = margin.informative(counts, sizes)
+            raise InputError(
+                checks.explain_undetermined(
+                    self.design, counts, sampled, informative, self.areas, columns
+                )
+            )
+
+        self.pooled_rate = float(counts.sum() / sizes.sum())
+        divisor = np.where(sampled, sizes, np.nan)
+        self.direct = frozen(counts / divisor)
+        self.direct_variance = frozen(
+            self.direct * (1 + margin.polynomial[2] * self.direct) / divisor
+        )
+        self.target_name = f"{columns.count} per {size_name}"
+        self.settings = {keyword: size_name, "area": None if area is None else str(area)}
+        self.notes = (f"The target is each area's underlying {self.target_name}.",)
+
+    def local(self, parameters: Parameters, areas: slice = ALL) -> Local:
+        """All areas, or a slice of them, at each row of parameters."""
+        predictor = parameters.coefficients @ self.design.basis[areas].T
+        return self.margin.local(self.sizes[areas], predictor, parameters.dispersion)
+
+    def fitted_local(self, parameters: Parameters) -> Local:
+        """The fitted areas at each row of parameters."""
+        predictor = parameters.coefficients @ self.fitted_basis.T
+        return self.margin.local(self.fitted_sizes, predictor, parameters.dispersion)
+
+    def widen(self, values: FloatArray, areas: slice = ALL) -> FloatArray:
+        """Values for the fitted areas, (..., m), laid over ``areas`` with 0 for the unsampled."""
+        if len(self.fitted) == len(self.areas):
+            return values[..., areas]
+        return np.where(self.sampled[areas], values[..., self._columns[areas]], 0)
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return np.cumsum(self.sampled) - 1
+
+    def undetermined(self, data: FloatArray, keep: FloatArray | None = None) -> BoolArray:
+        """Data sets whose counts off the ends of their range do not span the design: (R,)."""
+        informative = self.margin.informative(data, self.fitted_sizes)
+        if keep is not None:
+            informative = informative & (keep > 0)
+        basis = self.fitted_basis
+        result = np.zeros(len(informative), dtype=bool)
+        doubtful = np.flatnonzero(~informative.all(axis=1))
+        for block in blocks(len(doubtful), basis.size):
+            rows = doubtful[block]
+            sizes = np.linalg.eigvalsh((informative[rows, None] * basis.T) @ basis)
+            result[rows] = sizes[:, 0] <= checks.RANK_TOLERANCE * sizes.sum(axis=1)
+        return result
+
+    def target(self, data: FloatArray, parameters: Parameters, areas: slice = ALL) -> Law:
+        return self.margin.law(*self.local(parameters, areas).posterior(self.widen(data, areas)))
+
+    def mean_target_variance(self, parameters: Parameters) -> FloatArray:
+        return self.local(parameters).mean_posterior_variance
+
+    def log_likelihood(self, data: FloatArray, parameters: Parameters) -> FloatArray:
+        varying = self.margin.log_density(data, self.fitted_local(parameters))
+        return varying + self.margin.constant(data, self.fitted_sizes)
+
+    def residuals(self, data: FloatArray, parameters: Parameters) -> FloatArray:
+        at = self.fitted_local(parameters)
+        return (self.direct_estimates(data) - at.mean) / np.sqrt(at.marginal_variance)
+
+    def draw(
+        self, parameters: Parameters, rng: np.random.Generator, errors: Errors = NORMAL
+    ) -> tuple[FloatArray, FloatArray]:
+        if not errors.normal:
+            raise InputError(
+                f"errors='{errors}' applies to the normal models only. A {self.title} model "
+                "draws from its own distributions: leave errors= out."
+            )
+        at = self.local(parameters)
+        variance = at.variance * at.spread / (1 - at.curvature * at.spread)
+        targets = self.margin.law(at.mean, variance).draw(rng)
+        return self.margin.draw(self.fitted_sizes, targets[:, self.fitted], rng), targets
+
+    def direct_estimates(self, data: FloatArray) -> FloatArray:
+        return data / self.fitted_sizes
+
+    def with_direct(self, row: int, values: FloatArray) -> FloatArray:
+        size = self.fitted_sizes[row : row + 1]
+        values = np.asarray(values, dtype=float)
+        wanted = np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1) * size
+        counts = np.round(wanted).clip(0, self.margin.largest(size))
+        # Six digits of a rate identify its count.
+        wrong = np.abs(wanted - counts) > 1e-5 * counts
+        if wrong.any():
+            first = wrong.argmax()
+            raise InputError(
+                f"Area {str(self.areas[self.fitted[row]])!r} cannot have the direct estimate "
+                f"{values[first]:g}: it must be a whole count divided by {size[0]:g}"
+                f"{', from 0 to 1' * (self.bounds[1] == 1)}. "
+                f"The nearest possible value is {counts[first] / size[0]:.10g}."
+            )
+        return np.abs(counts)
+
+    def spread(self, parameters: Parameters) -> FloatArray:
+        return parameters.dispersion[:, 0]
+
+    def with_spread(self, parameters: Parameters, spread: FloatArray) -> Parameters:
+        return Parameters(parameters.coefficients, np.asarray(spread, dtype=float)[:, None])
+
+    def balancing_spread(self, size: float) -> float:
+        """The spread at which an area of this size gives its own data half of the weight."""
+        return 1 / (size * self.pooled_rate) if self.margin.proportional else 1 / size
+
+    @cached_property
+    def balanced_spread(self) -> float:
+        return self.balancing_spread(float(np.median(self.fitted_sizes)))
+
+    def name_dispersion(self, dispersion: FloatArray) -> dict[str, Any]:
+        return {"precision": math.inf if dispersion[0] == 0 else 1 / float(dispersion[0])}
+
+    def read_dispersion(self, named: Mapping[str, Any]) -> FloatArray:
+        precision = named["precision"]
+        if (
+            isinstance(precision, bool)
+            or not isinstance(precision, Real)
+            or not float(precision) > 0
+        ):
+            raise InputError(
+                f"'precision' must be a number above 0, or inf for areas that do not differ, "
+                f"but is {precision!r}."
+            )
+        return np.array([1 / float(precision)])
+
+    def dispersion_draws(self, dispersion: FloatArray) -> dict[str, FloatArray]:
+        with np.errstate(divide="ignore"):
+            return {"precision": 1 / dispersion[:, 0]}
+
+    def law_with(self, mean: FloatArray, variance: FloatArray) -> Law:
+        return self.margin.law(mean, variance)
+
+
+class PoissonGamma(CountModel):
+    """Cases that are Poisson given each area's rate, with gamma rates about a log-linear mean.
+
+    Args:
+        formula: Such as ``"cases ~ x"``. An area with no count is predicted as unsampled.
+        data: A table with one row per area.
+        exposure: The column of person-time or population, which makes the target a rate, or of
+            expected counts, which makes it a relative risk.
+        area: The column of area labels; by default the table's index.
+        variance_function: How the rates' variance follows their mean μ. ``"linear"`` is
+            μ/precision (Sugasawa and Kubokawa); ``"quadratic"`` is μ²/precision (Clayton and
+            Kaldor), the usual negative binomial regression.
+    """
+
+    kind = "poisson-gamma"
+    title = "Poisson-gamma"
+    bounds = (0.0, np.inf)
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        exposure: Any,
+        area: Any = None,
+        variance_function: str = "linear",
+    ) -> None:
+        margin = choose(variance_function, _VARIANCE_FUNCTIONS, "variance_function")()
+        super().__init__(formula, data, area, "exposure", exposure, margin)
+        self.variance_function = variance_function
+        self.settings = {**self.settings, "variance_function": variance_function}
+        power = "squared mean" if margin.proportional else "mean"
+        self.notes += (
+            f"The variance function is {variance_function}: a rate's variance is its {power} "
+            "over the precision.",
+        )
+
+
+class BinomialBeta(CountModel):
+    """Successes that are binomial given each area's proportion, with beta proportions about a
+    logistic mean.
+
+    Args:
+        formula: Such as ``"successes ~ x"``. An area with no count is predicted as unsampled.
+        data: A table with one row per area.
+        trials: The column of numbers of trials.
+        area: The column of area labels; by default the table's index.
+    """
+
+    kind = "binomial-beta"
+    title = "Binomial-beta"
+    bounds = (0.0, 1.0)
+
+    def __init__(self, formula: str, data: Any, *, trials: Any, area: Any = None) -> None:
+        super().__init__(formula, data, area, "trials", trials, margins.Binomial())
