@@ -183,7 +183,7 @@ def _split_large(content: bytes, delimiter: str, width: int) -> Grid:
         pa.BufferReader(content),
         arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**23),
         arrow_csv.ParseOptions(
-            delimiter,
+            delimiter=delimiter,
             newlines_in_values=b'"' in content,
             ignore_empty_lines=False,
             invalid_row_handler=set_aside,

@@ -146,8 +146,8 @@ def _end_of_data(grid: Grid, body: IntArray) -> int:
         above = [row[place] for row in rows[:index] if len(row) > place]
         text = f"{grid.delimiter or ''} ".join(filter(None, rows[index]))
         apart = tail[index] > tail[index - 1] + 1
-        # Where data rows have delimiters and this has none, it is no row with values left out.
-        distinct = place in numeric or tail[index] in grid.ragged
+        # Words below a column of numbers, or in a row of the wrong length, are no label.
+        distinct = not any(map(_is_word, above)) or tail[index] in grid.ragged
         if _is_note(text, above, apart, distinct):
             return len(body) - len(rows) + index
     return len(body)
