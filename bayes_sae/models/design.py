@@ -118,22 +118,21 @@ class Design:
         """The first column that the earlier ones determine, and those that it depends on."""
         spread = np.hypot.reduce(factor, axis=0)
         size = np.hypot(spread, self._centre * np.sqrt(self._count))
+        unit = np.where(size > 0, size, 1)
+        factor, spread, centre = factor / unit, spread / unit, self._centre / unit
         for column in range(len(factor)):
             weights = np.zeros(0)
             if column:
                 weights, _ = lapack.dtrtrs(factor[:column, :column], factor[:column, column])
             noise = max(
                 _SPREAD_TOLERANCE * spread[column],
-                _ROUNDING_TOLERANCE * (size[column] + np.abs(weights) @ size[:column]),
+                _ROUNDING_TOLERANCE * (1 + np.abs(weights).sum()),
             )
             if not factor[column, column] > noise:
                 if self._constant is not None and self._constant.stop <= column:
-                    weights[self._constant] += (
-                        self._centre[column] - weights @ self._centre[:column]
-                    )
-                return column, np.flatnonzero(
-                    np.abs(weights) * size[:column] > 100 * noise
-                ).tolist()
+                    offset = centre[column] - weights @ centre[:column]
+                    weights[self._constant] += offset * unit[self._constant]
+                return column, np.flatnonzero(np.abs(weights) > 100 * noise).tolist()
         return None
 
     def _explain(
@@ -192,7 +191,8 @@ def _row_blocks(matrix: FloatArray) -> Iterator[slice]:
 
 
 def _invert(triangle: FloatArray) -> FloatArray:
-    return lapack.dtrtri(triangle)[0]
+    scale = triangle.diagonal()  # Columns in very different units would overflow.
+    return lapack.dtrtri(triangle / scale)[0] / scale[:, None]
 
 
 def _multiply(matrix: FloatArray, step: FloatArray) -> None:

@@ -113,7 +113,7 @@ def split(content: bytes, delimiter: str | None) -> Grid:
         spaced = delimiter == " " or f'{delimiter} "'.encode() in head
         lines = max(content.count(b"\n"), content.count(b"\r")) + 1
         check_shape(lines, width, slow=spaced)
-        if spaced or len(content) < _LARGE:
+        if spaced or len(content) <= _LARGE:
             grid = Grid.from_rows(list(_rows(content, delimiter)), width)
         else:
             grid = _split_large(content, delimiter, width)

@@ -20,7 +20,7 @@ _HEADING = re.compile(
 )
 #: Signs of a footnote. One counts only if no cell above it in the column shows it too.
 _NOTE_SIGNS = (
-    re.compile(r"^([*#†‡©¹²³]|\(\w\)|\[\w\]|\w\) |[-_=]{3})"),
+    re.compile(r"^([*#†‡©¹²³]|\(\w\)|\[\w\]|\w\))\S* +\S|^[-_=]{3}"),
     re.compile(r"\w ?[:=] "),
     re.compile(r"^(\S+ +){3,}\S+\.$"),
     re.compile(r"^(\S+ +){7,}"),

@@ -98,6 +98,8 @@ def read_table(
 
             return read_binary(content, kind, encoding, conventions)
 
+        import pyarrow
+
         from bayes_sae.tables import conversion, delimited, layout, workbooks
 
         if kind == "Excel":
@@ -106,7 +108,10 @@ def read_table(
             content = delimited.to_utf8(content, "utf-8" if decoded else encoding, name)
             grid = delimited.split(content, delimiter)
         del content
-        return conversion.to_frame(layout.find_table(grid, header_row, name), conventions)
+        frame = conversion.to_frame(layout.find_table(grid, header_row, name), conventions)
+        del grid
+        pyarrow.default_memory_pool().release_unused()  # NumPy cannot reuse what Arrow holds.
+        return frame
     except InputError as error:
         raise InputError(f"Cannot read {name}. {error}") from error.__cause__
 
@@ -152,9 +157,10 @@ def _read_path(path: Path) -> bytes:
             raise InputError("Only local files are read. Download it first.")
         near = os.listdir(path.parent) if path.parent.is_dir() else []
         raise InputError(f"There is no such file.{did_you_mean(path.name, near[:5000])}")
-    limits.check_bytes(path.stat().st_size)
+    size = path.stat().st_size
+    limits.check_bytes(size)
     with path.open("rb") as file:
-        return _read_all(file)
+        return file.read(size) + _read_all(file)  # A pipe has size 0.
 
 
 def _read_all(file: Any) -> Any:
