@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayes_sae.errors import choose
 from bayes_sae.models import MODELS
+from bayes_sae.tables import read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,11 +115,9 @@ def describe(name: str) -> str:
 
 def load(name: str) -> "pd.DataFrame":
     """A fresh copy of a bundled table."""
-    import pandas as pd
-
     choose(name, _ABOUT, "data set")
     with (resources.files(__name__) / "data" / f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return read_table(file)
 
 
 def example(name: str) -> Any:

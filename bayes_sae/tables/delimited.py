@@ -16,7 +16,7 @@ from pyarrow import csv as arrow_csv
 
 from bayes_sae.errors import DataWarning, InputError, warn
 from bayes_sae.tables.cells import SPACES, is_number, matches, trim
-from bayes_sae.tables.grid import SAMPLE_ROWS, Grid, usual_width
+from bayes_sae.tables.grid import SAMPLE_ROWS, YEAR, Grid, rows_with_values, usual_width
 from bayes_sae.tables.limits import check_shape
 
 _MARKS = {
@@ -110,7 +110,9 @@ def split(content: bytes, delimiter: str | None) -> Grid:
     try:
         sample = list(islice(_rows(head, delimiter), SAMPLE_ROWS))
         width = usual_width(sample)
-        spaced = delimiter == " " or f'{delimiter} "'.encode() in head
+        spaced = delimiter == " " or any(
+            f'{start} "'.encode() in head for start in (delimiter, "\n")
+        )
         lines = max(content.count(b"\n"), content.count(b"\r")) + 1
         check_shape(lines, width, slow=spaced)
         if spaced or len(content) <= _LARGE:
@@ -156,18 +158,20 @@ def _detect(head: bytes) -> str:
                 if any(row):
                     rows.append(row)
         width = usual_width(rows)
-        regular = [row for row in rows if len(row) == width]
         if width == 1:
             continue
         with_digits = [row for row in rows if re.search(r"\d", "".join(row))] or rows
         steady = 2 * sum(len(row) == width for row in with_digits) >= len(with_digits)
+        data = [at for at in rows_with_values(rows) if len(rows[at]) == width]
         named = any(
             len(row) >= max(2, width - 1) and not is_number(row[-1]) and not is_number(row[0])
-            for row in rows
+            for row in rows[: data[-1] if data else None]
         )
-        numeric = any(is_number(cell) for row in regular for cell in row)
-        if delimiter != " " or (steady and named and numeric):
-            scores[delimiter] = (numeric, steady and named, steady)
+        values = any(
+            is_number(cell) and not YEAR.fullmatch(cell) for at in data for cell in rows[at]
+        )
+        if delimiter != " " or (steady and named and data):
+            scores[delimiter] = (values, steady and named, bool(data), steady)
     return max(scores, key=scores.__getitem__, default=",")
 
 

@@ -1,5 +1,6 @@
 """A file's cells as text, before anything is known of its header or its numbers."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from bayes_sae.tables.limits import check_shape
 
 #: Rows examined to find the delimiter and the header.
 SAMPLE_ROWS = 300
+
+YEAR = re.compile(r"(19|20)\d\d")
 
 
 @dataclass
@@ -73,9 +76,17 @@ def empty(column: pa.Array) -> BoolArray:
     return np.asarray(pc.equal(column, ""))
 
 
+def rows_with_values(rows: Sequence[list[str]]) -> list[int]:
+    """The positions of the rows that hold a number. A year alone suggests a title or a note."""
+    numbers = [[cell.strip() for cell in row if is_number(cell)] for row in rows]
+    return [at for at, found in enumerate(numbers) if not all(map(YEAR.fullmatch, found))] or [
+        at for at, found in enumerate(numbers) if found
+    ]
+
+
 def usual_width(rows: Sequence[list[str]]) -> int:
-    """How many cells the rows of data have. Titles and notes seldom hold a bare number."""
-    data = [row for row in rows if any(map(is_number, row))] or [row for row in rows if any(row)]
+    """How many cells the rows of data have."""
+    data = [rows[at] for at in rows_with_values(rows)] or [row for row in rows if any(row)]
     counts = Counter(map(len, data))
     # A tie goes to the width that more rows of any kind have, the header among them.
     everywhere = Counter(map(len, rows))

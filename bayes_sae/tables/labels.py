@@ -135,7 +135,7 @@ def _warn_of_totals(labels: pd.Index, source: str) -> None:
 
 def _warn_of_near_twins(labels: pd.Index, source: str) -> None:
     """Among units a slip in one label makes a new area, and no duplicate gives it away."""
-    if labels.dtype.kind == "f" and (labels.to_numpy(dtype=float) % 1 != 0).any():
+    if labels.dtype.kind == "f" and np.modf(labels.to_numpy(dtype=float))[0].any():
         warn(
             f"The area labels in {source} are decimal numbers, so 1.1 and 1.10 are one area. "
             "If they are codes, keep them as text: read_table(..., text=[name]).",

@@ -10,7 +10,7 @@ import pyarrow as pa
 from bayes_sae.arrays import BoolArray, IntArray
 from bayes_sae.errors import DataWarning, InputError, listing, warn
 from bayes_sae.tables.cells import MISSING, is_number
-from bayes_sae.tables.grid import SAMPLE_ROWS, Grid, empty
+from bayes_sae.tables.grid import SAMPLE_ROWS, YEAR, Grid, empty, rows_with_values
 
 _HEADER_FLAG = "header_row= (--header-row)"
 
@@ -84,12 +84,12 @@ def _numeric_columns(rows: list[list[str]]) -> set[int]:
     """The columns with at least as many numbers as words, leaving lone cells out of account."""
     balance: Counter[int] = Counter()
     seen = set()
-    for row in [row for row in rows if sum(map(bool, row)) > 1] or rows:
+    rows = [row for row in rows if sum(map(bool, row)) > 1] or rows
+    for row in (rows[at] for at in rows_with_values(rows)):
         found = {place for place, cell in enumerate(row) if is_number(cell)}
-        if found:
-            seen |= found
-            balance.update(found)
-            balance.subtract(place for place, cell in enumerate(row) if _is_word(cell))
+        seen |= found
+        balance.update(found)
+        balance.subtract(place for place, cell in enumerate(row) if _is_word(cell))
     return {place for place in seen if balance[place] >= 0}
 
 
@@ -97,21 +97,19 @@ def _header(rows: list[list[str]], positions: IntArray) -> int:
     """Of the rows above the first row of data, the one that names most columns of numbers."""
     numeric = _numeric_columns(rows)
     sizes = [sum(map(bool, row)) for row in rows]
-    with_numbers = [size for size, row in zip(sizes, rows, strict=True) if any(map(is_number, row))]
-    usual = int(np.median(with_numbers or sizes))
+    data = rows_with_values(rows)
+    usual = int(np.median([sizes[index] for index in data] or sizes))
     scores: dict[int, tuple[int, int]] = {}
     for index, row in enumerate(rows):
         values = [cell for place, cell in enumerate(row) if place in numeric and is_number(cell)]
-        years = len(set(values)) == len(values) > 1 and all(
-            re.fullmatch(r"(19|20)\d\d", value) for value in values
-        )
+        years = len(set(values)) == len(values) > 1 and all(map(YEAR.fullmatch, values))
         wide = 2 * sizes[index] > usual or sizes[index] >= max(usual - 1, 1)
-        if 2 * len(values) > len(numeric) and wide and not (years and _only_titles(scores, usual)):
+        if 2 * len(values) > len(numeric) and wide and index in data and not (years and not scores):
             break
         if wide and (years or len(values) < sizes[index]):
             words = {place: cell for place, cell in enumerate(row) if _is_word(cell)}
             over_numbers = len({words[place] for place in numeric & words.keys()})
-            scores[index] = (over_numbers + years * len(values), sizes[index])
+            scores[index] = (over_numbers + years * (len(values) - 1), sizes[index])
             if not numeric and sizes[index] >= min(usual, 2):
                 return index
     if not scores:
@@ -127,10 +125,6 @@ def _header(rows: list[list[str]], positions: IntArray) -> int:
             f"column names. Say which with {_HEADER_FLAG}, and remove any row of units below it."
         )
     return best
-
-
-def _only_titles(scores: dict[int, tuple[int, int]], usual: int) -> bool:
-    return all(size < usual - 1 or size == 1 for _, size in scores.values())
 
 
 def _end_of_data(grid: Grid, body: IntArray) -> int:
@@ -197,10 +191,14 @@ def _cut(grid: Grid, header: int, body: IntArray, name: str) -> Table:
             keys[place] = key or (f"column_{place + 1}" if keys else "row_name")
     repeated = [key for key, count in Counter(keys.values()).items() if count > 1]
     if repeated:
-        raise InputError(
-            f"Row {header + 1} has more than one column named {listing(repeated)}. Give each "
-            f"column its own name, or choose another row with {_HEADER_FLAG}."
+        warn(
+            f"In {name}, more than one column is named {listing(repeated)}. Each now has its "
+            "position after its name, as in 'name_3'.",
+            DataWarning,
         )
+    while len(set(keys.values())) < len(keys):
+        counts = Counter(keys.values())
+        keys = {at: f"{key}_{at + 1}" if counts[key] > 1 else key for at, key in keys.items()}
     typed = {key: grid.typed[place][body] for place, key in keys.items()} if grid.typed else {}
     return Table({key: columns[place] for place, key in keys.items()}, typed, grid.delimiter)
 

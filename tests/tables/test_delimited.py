@@ -159,6 +159,17 @@ def test_row_names_from_r():
             assert_frame_equal(read(content), expected)
 
 
+def test_neither_of_two_columns_keeps_a_shared_name():
+    with pytest.warns(DataWarning, match="more than one column is named 'y'"):
+        assert list(read("a,y,y,x\np,1,2,3\n")) == ["a", "y_2", "y_3", "x"]
+
+
+def test_a_year_in_a_title_or_note_is_no_value():
+    with pytest.warns(DataWarning):
+        frame = read("Rates, by area, 2020\na,g,y\np,q,1.5\nSource: a survey, 2020\n")
+    assert frame.to_dict("list") == {"a": ["p"], "g": ["q"], "y": [1.5]}
+
+
 def test_codes_stay_text():
     frame = read("fips,code,long,n\n01001,1.10,12345678901234567,1\n10001,1.1,2,0\n", text="CODE")
     assert frame.iloc[0].tolist() == ["01001", "1.10", "12345678901234567", 1]
@@ -210,7 +221,6 @@ def test_floats_survive_to_the_last_bit():
         ("", {}, "empty"),
         ("area,y\n", {}, "no rows of data"),
         ("p,1,2\nq,3,4\n", {}, "No row of column names"),
-        ("a,y,y\np,1,2\n", {}, "more than one column named 'y'"),
         (CLEAN + "Cut,0.\n", {}, "Row 5 has 2 cells but the header has 3"),
         (CLEAN + "Cut short,0.5\n", {}, "Row 5 has 2 cells"),
         (CLEAN + "Cut\n", {}, "Row 5 has 1 cell "),
