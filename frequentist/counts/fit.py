@@ -98,7 +98,7 @@ class CountFit(BatchFit[CountModel]):
         if self.method != "ml":
             return self._equations.expectations()
         # They enter the errors at order 1/m, so many areas need fewer digits.
-        tolerance = float(np.clip(1e-9 * len(self.model.fitted), 1e-8, 1e-5))
+        tolerance = float(np.clip(1e-11 * len(self.model.fitted) ** 2, 1e-9, 1e-5))
         return support.expectations(self.model.margin, self._fitted.at, tolerance)
 
     @cached_property

@@ -48,7 +48,8 @@ def maximise(surface: Surface, rows: IntArray) -> FloatArray:
         stride = np.clip(slope * spread / len(surface.model.fitted), _STRIDE, _LONGEST_STRIDE)
         ahead = np.maximum(spread * stride, _FIRST_WEIGHT * floor[active])
         distance = np.log1p((ahead - spread) / unit)
-        guess = np.column_stack([points[:, :-1] + drift * (unit * distance)[:, None], ahead])
+        moves = surface.limited(drift * (unit * distance)[:, None], 1 + distance)
+        guess = np.column_stack([points[:, :-1] + moves, ahead])
         peak = surface.climb(rows[active], guess, tolerance=0.01, slack=0.2)
         passed = (slope > 0) & (peak.slope <= 0)
         if passed.any():

@@ -22,6 +22,8 @@ from frequentist.counts.terms import Expectations
 _NODES = (24, 32, 48, 72, 112, 176, 288)
 _FLATTEST = 9
 _BISECTIONS = 4
+#: Added to the log of the flatness asked of S, and more on each retry. It affects only the cost.
+_MARGIN, _RETRY_MARGIN = 3.0, 2.0
 
 
 def _select(at: Local, which: IntArray) -> Local:
@@ -62,6 +64,23 @@ def _window(margin: Margin, at: Local, depth: float) -> tuple[FloatArray, FloatA
     return np.stack([np.floor(outer[0]), np.ceil(outer[1])]), np.where(
         heights < level, -np.inf, heights
     )
+
+
+def _contact(at: Local, ends: FloatArray, heights: FloatArray, tolerance: float) -> FloatArray:
+    """How flat S must be at each end, (2, A): its order of contact times the log of the nodes.
+
+    The error is about the mass that the second node moves past. That is set by the density at the
+    end itself, or, in a wide window, by its rise as a power of the count.
+    """
+    span, scale = ends[1] - ends[0], at.size * at.spread
+    whole = heights + np.log1p(span) - np.log(tolerance) + _MARGIN
+    shapes = np.stack([at.mean, at.variance / at.mean]) / at.spread
+    power = (
+        np.log(span / scale) - (special.gammaln(shapes + 1) + np.log(tolerance) - _MARGIN) / shapes
+    )
+    if at.curvature == 0:
+        power[1] = 0
+    return np.fmax(whole, power)
 
 
 def _sums(
@@ -105,15 +124,12 @@ def expectations(margin: Margin, areas: Local, tolerance: float) -> Expectations
     for block in blocks(len(size), 2, DENSITY_BLOCK):
         part = _select(at, np.arange(block.start, block.stop))
         ends[:, block], heights[:, block] = _window(margin, part, depth)
-    span = ends[1] - ends[0]
-    # The error at an end is about its density times the displacement of the next node.
-    need = heights + np.log1p(span) - np.log(tolerance)
+    need = _contact(at, ends, heights, tolerance)
 
     result = np.full((2, 5, len(size)), np.nan)
-    pending = np.flatnonzero(np.isfinite(span))
-    for nodes in _NODES:
-        orders = np.where(need > -np.inf, np.ceil(need / np.log(nodes) + 2).clip(2, _FLATTEST), 1)
-        orders = orders.astype(np.intp)
+    pending = np.flatnonzero(np.isfinite(ends[1]))
+    for nodes in _NODES[2 if tolerance < 1e-8 else 0 :]:
+        orders = np.ceil(np.fmax(need / np.log(nodes), 1)).clip(1, _FLATTEST).astype(np.intp)
         misses = np.empty(len(pending))
         for block in blocks(len(pending), nodes, DENSITY_BLOCK):
             which = pending[block]
@@ -121,6 +137,7 @@ def expectations(margin: Margin, areas: Local, tolerance: float) -> Expectations
                 margin, _select(at, which), ends[:, which], orders[:, which], nodes
             )
         pending = pending[misses > tolerance]
+        need = need + _RETRY_MARGIN * (need > 0)
     first, second = result.reshape(2, 5, *arrays[0].shape)
     return Expectations(
         (first[0], first[1], second[1]),

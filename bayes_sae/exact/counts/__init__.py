@@ -4,7 +4,7 @@ Laplace's approximation places the nodes in the spread. At each, a rule about th
 integrates the true posterior, so the approximation leaves no error of its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from bayes_sae.arrays import FloatArray, IntArray, blocks
 from bayes_sae.errors import ConvergenceWarning, warn
 from bayes_sae.exact.counts import rules
 from bayes_sae.exact.counts.rules import Rule
-from bayes_sae.exact.grid import place_nodes
+from bayes_sae.exact.grid import STUDY_ACCURACY, place_nodes
 from bayes_sae.families.counts import NEGLIGIBLE, finite_moments, mix_nodes, profile_of
 from bayes_sae.mixture import Conditional, Mixture
 from bayes_sae.models.base import ALL, Parameters
@@ -21,10 +21,20 @@ from bayes_sae.models.counts.ascent import DENSITY_BLOCK, Surface
 from bayes_sae.priors import ScaledPrior
 
 #: Gauss-Hermite points an axis, tried in turn, by the number of coefficients.
-_ORDERS = {1: (3, 5, 7, 11, 17, 27, 41, 61), 2: (3, 5, 7, 11, 17, 27, 41), 3: (3, 5, 7, 11, 15)}
+_ORDERS = {
+    1: (3, 5, 7, 11, 17, 27, 41, 61),
+    2: (3, 5, 7, 11, 17, 27, 41),
+    3: (3, 5, 7, 11, 15),
+    4: (3, 5, 7),
+    5: (3, 5),
+}
 #: Data sets of a study on which the order is tried out.
 _PILOTS = 8
 _FEWEST_EFFECTIVE = 200
+#: Quantiles converge more slowly than moments, so small problems get this many nodes × areas a run.
+_SPARE_NODES = 12_000
+#: The shape from which a study's distribution functions use the cube-root approximation.
+_NORMAL_FROM = 10.0
 
 
 @dataclass(frozen=True)
@@ -121,12 +131,13 @@ def _mix(centres: _Centres, rule: Rule, coefficients: FloatArray, weights: Float
 
 def _one_posterior(centres: _Centres, rng: np.random.Generator) -> Mixture:
     model, (runs, width) = centres.surface.model, centres.modes.shape[1:]
-    order = centres.hermite_order(tolerance=1e-4)
+    order = centres.hermite_order(tolerance=1e-4 if width <= 3 else 1e-3)
     if order is None:
-        total = int(np.clip(2**21 // len(model.fitted), 2**10, 2**14))
+        total = int(np.clip(2**20 // len(model.fitted), 2**10, 2**14))
         rule = rules.importance_points(centres.shares[0], width, total, rng)
     else:
-        rule = rules.gauss_hermite(runs, width, order)
+        spare = [n for n in _ORDERS.get(width, ()) if n**width * len(model.areas) <= _SPARE_NODES]
+        rule = rules.gauss_hermite(runs, width, max([order, *spare]))
     coefficients, weights = centres.weigh(rule, np.arange(1))
     if order is None and (effective := 1 / (weights**2).sum()) < _FEWEST_EFFECTIVE:
         warn(
@@ -135,7 +146,7 @@ def _one_posterior(centres: _Centres, rng: np.random.Generator) -> Mixture:
             ConvergenceWarning,
         )
     if order is not None and model.sampled.all():
-        kept = ~(weights[0] < 1e-10)
+        kept = ~(weights[0] < 1e-9)
         rule, coefficients, weights = rule.take(kept), coefficients[:, kept], weights[:, kept]
     return _mix(centres, rule, coefficients, weights / weights.sum())
 
@@ -159,7 +170,8 @@ def _merge_runs(model: CountModel, full: Mixture, runs: int) -> Mixture:
 
     def conditional(rows: slice, areas: slice) -> Conditional:
         place = (rows, ALL, areas)
-        return Conditional(model.margin.law(mean[place], variance[place]), sampling[place])
+        law = model.margin.law(mean[place], variance[place])
+        return Conditional(replace(law, normal_from=_NORMAL_FROM), sampling[place])
 
     def complete(nodes: IntArray, rng: np.random.Generator) -> Parameters:
         steps = within.cumsum(axis=2)[np.arange(len(nodes))[:, None], nodes, :-1]
@@ -172,12 +184,13 @@ def _merge_runs(model: CountModel, full: Mixture, runs: int) -> Mixture:
 def _study(centres: _Centres, rng: np.random.Generator) -> Mixture:
     model, (count, runs, width) = centres.surface.model, centres.modes.shape
     # The coefficients cause about p/m of a posterior variance, so they need that much less care.
-    order = centres.hermite_order(tolerance=5e-4 * len(model.fitted) / width)
-    if width in _ORDERS:
+    if width <= 3:
+        order = centres.hermite_order(tolerance=5e-4 * len(model.fitted) / width)
         rule = rules.gauss_hermite(runs, width, order or _ORDERS[width][-2])
     else:
         rule = rules.balanced_points(runs, width, rng)
-    return _merge_runs(model, _mix(centres, rule, *centres.weigh(rule, np.arange(count))), runs)
+    full = _mix(centres, rule, *centres.weigh(rule, np.arange(count)))
+    return _merge_runs(model, full, runs)
 
 
 @np.errstate(all="ignore")
@@ -186,4 +199,4 @@ def integrate(
 ) -> Mixture:
     if len(data) == 1:
         return _one_posterior(_find_centres(model, data, prior, accuracy=1e-7), rng)
-    return _study(_find_centres(model, data, prior, accuracy=1e-4), rng)
+    return _study(_find_centres(model, data, prior, accuracy=STUDY_ACCURACY), rng)

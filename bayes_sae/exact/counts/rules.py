@@ -62,19 +62,28 @@ def balanced_points(runs: int, width: int, rng: np.random.Generator) -> Rule:
 
 def importance_points(shares: FloatArray, width: int, total: int, rng: np.random.Generator) -> Rule:
     """Mirrored, scrambled Sobol points of a t law: about ``total``, divided by ``shares``."""
-    degrees = 10 + 4 * width
+    degrees, total = 10 + 4 * width, max(total, 16 * BATCHES * width)
     pairs = 2 ** np.round(np.log2(np.maximum(shares * total / (2 * BATCHES), 1))).astype(np.intp)
     # Taken longest first, each run is an aligned block of the sequence, and so is even by itself.
     by_length = np.argsort(-pairs, kind="stable")
-    groups = np.tile(np.repeat(by_length, pairs[by_length]), 2 * BATCHES)
+    groups = np.tile(np.repeat(by_length, pairs[by_length]), BATCHES)
     uniform = np.vstack([_sobol(int(pairs.sum()), width + 1, rng) for _ in range(BATCHES)])
     half = special.ndtri(uniform[:, 1:]) * np.sqrt(
         degrees / special.chdtri(degrees, uniform[:, :1])
     )
-    offsets = np.vstack([half, -half])
-    log_density = -(degrees + width) / 2 * np.log1p((offsets**2).sum(axis=1) / degrees)
-    log_density += special.gammaln((degrees + width) / 2) - special.gammaln(degrees / 2)
-    log_density -= width / 2 * np.log(degrees / 2)
-    batches = np.tile(np.repeat(np.arange(BATCHES), pairs.sum()), 2)
-    rule = Rule(groups, offsets, -log_density - np.log(2 * BATCHES * pairs[groups]), batches)
-    return rule.take(np.argsort(groups, kind="stable"))
+    squares = (half**2).sum(axis=1)
+    weights = (degrees + width) / 2 * np.log1p(squares / degrees) - squares / 2
+    weights = np.exp(weights - weights.max())
+    weights /= 2 * np.bincount(groups, weights)[groups]
+    # Each batch is stretched to give the normal law's covariance exactly, which leaves to chance
+    # only the posterior's departure from that law.
+    half, pooled = half.reshape(BATCHES, -1, width), (weights * shares[groups]).reshape(BATCHES, -1)
+    pooled /= pooled.sum(axis=1, keepdims=True)
+    sizes, vectors = np.linalg.eigh((half.mT * pooled[:, None]) @ half)
+    half = (half @ (vectors / np.sqrt(sizes)[:, None]) @ vectors.mT).reshape(-1, width)
+    log_weights = np.log(weights) + (half**2).sum(axis=1) / 2
+    batches = np.repeat(np.arange(BATCHES), pairs.sum())
+    rule = Rule(
+        np.tile(groups, 2), np.vstack([half, -half]), np.tile(log_weights, 2), np.tile(batches, 2)
+    )
+    return rule.take(np.argsort(rule.groups, kind="stable"))

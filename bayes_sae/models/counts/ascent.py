@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_sae.arrays import BoolArray, FloatArray, IntArray, blocks, take_rows
 from bayes_sae.models.base import Parameters
+from bayes_sae.models.counts.margins import PREDICTOR_LIMIT
 from bayes_sae.models.counts.model import CountModel
 
 #: The density's many temporaries stay in cache at this many elements each.
@@ -92,14 +93,22 @@ class Surface:
         points[:, :-1] = (positive_inverse(sums[:, :-1, :-1]) @ sums[:, :-1, -1:])[..., 0]
         return points
 
+    def limited(self, moves: FloatArray, reach: FloatArray | float) -> FloatArray:
+        """Moves of the coefficients, (..., p), shortened to shift no area's ζ beyond ``reach``."""
+        size = np.abs(moves @ self.model.fitted_basis.T).max(axis=-1)
+        return moves * (reach / np.maximum(size, reach))[..., None]
+
     def evaluate(self, rows: IntArray, points: FloatArray) -> list[FloatArray]:
         """The height, the gradient and minus the Hessian. An unusable point has height −inf."""
         model, (count, width) = self.model, points.shape
         height, gradient = np.empty(count), np.empty((count, width))
         curvature = np.empty((count, width, width))
         for block in blocks(count, len(model.fitted), DENSITY_BLOCK):
-            at = model.fitted_local(as_parameters(points[block]))
+            predictor = points[block, :-1] @ model.fitted_basis.T
+            at = model.margin.local(model.fitted_sizes, predictor, points[block, -1:])
             parts = list(model.margin.derivatives(take_rows(self.data, rows[block]), at))
+            # Where the mean has been kept from underflow, the log density is linear in ζ.
+            parts[0] += parts[1] * (predictor - predictor.clip(-PREDICTOR_LIMIT, PREDICTOR_LIMIT))
             if self.keep is not None:
                 parts = [part * self.keep[rows[block]] for part in parts]
             height[block] = parts[0].sum(axis=1)

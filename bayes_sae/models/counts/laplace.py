@@ -77,8 +77,9 @@ class Profile:
         if new.any():
             nearest = gaps.argmin(axis=1)[new]
             unit = self.spreads[nearest] + self._floor
-            along = unit * np.log((spreads[new] + self._floor) / unit)
-            moves = self._drifts[nearest] * along[:, None, None]
+            distance = np.log((spreads[new] + self._floor) / unit)[:, None]
+            moves = self._drifts[nearest] * (unit[:, None] * distance)[..., None]
+            moves = self.surface.limited(moves, 1 + np.abs(distance))
             self._visit(spreads[new], (self.modes[nearest] + moves)[:, self._rows])
         return np.abs(self._distances(spreads)).argmin(axis=1)
 

@@ -11,22 +11,27 @@ from scipy import special
 from bayes_sae.arrays import BoolArray, FloatArray
 from bayes_sae.models.laws import Normal
 
-#: Past this shape the special functions are slow or inexact, and one Edgeworth term is good to 1e-7.
+#: Past this shape the special functions are slow or inexact, and a corrected normal is good to 1e-7.
 _NEARLY_NORMAL = 1e6
 #: The precision of the beta law that stands in for a variance too large for any.
 _LEAST_PRECISION = 1e-9
 
 
 @dataclass(frozen=True)
-class _Skewed(ABC):
-    """A law with two shape parameters that turns normal as its variance vanishes."""
+class Skewed(ABC):
+    """A law with two parameters that turns normal as its variance vanishes."""
 
     mean: FloatArray
     variance: FloatArray
+    #: From this shape on, ``cdf`` takes a cube root to be normal, and errs by about 0.005/shape.
+    normal_from: float = _NEARLY_NORMAL
 
     @abstractmethod
-    def _shapes(self) -> tuple[FloatArray, FloatArray, BoolArray]:
-        """The usual two parameters, and where they are moderate enough to use."""
+    def _shapes(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The usual two parameters, and the smallest shape."""
+
+    @abstractmethod
+    def _cube_root_score(self, values: FloatArray) -> FloatArray: ...
 
     @abstractmethod
     def _lean(self) -> FloatArray:
@@ -47,9 +52,15 @@ class _Skewed(ABC):
     ) -> FloatArray: ...
 
     @cached_property
-    def _safe(self) -> tuple[FloatArray, FloatArray, BoolArray]:
+    def _raw(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            first, second, moderate = self._shapes()
+            return self._shapes()
+
+    @cached_property
+    def _safe(self) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """The parameters where they are moderate, 1 elsewhere, and where that is."""
+        first, second, shape = self._raw
+        moderate = (shape > 0) & (shape < _NEARLY_NORMAL)
         return np.where(moderate, first, 1), np.where(moderate, second, 1), moderate
 
     def _either(self, exact: FloatArray, limit: Callable[[], FloatArray]) -> FloatArray:
@@ -64,13 +75,15 @@ class _Skewed(ABC):
         return self.mean + score * np.sqrt(self.variance) + skew * (score**2 - 1)
 
     def cdf(self, values: FloatArray) -> FloatArray:
-        def limit() -> FloatArray:
-            deviation = np.sqrt(self.variance)
-            score = np.clip((values - self.mean) / deviation, -40, 40)
-            smooth = special.ndtr(score - self._lean() * deviation * (score**2 - 1) / 3)
-            return np.where(self.variance == 0, values >= self.mean, smooth)
-
-        return self._either(self._cdf(*self._safe[:2], values), limit)
+        first, second, shape, values = np.broadcast_arrays(*self._raw, values)
+        exact = (shape > 0) & (shape < self.normal_from)
+        if exact.all():
+            return self._cdf(first, second, values)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            result = special.ndtr(self._cube_root_score(values))
+        result = np.where(self.variance == 0, values >= self.mean, result)
+        result[exact] = self._cdf(first[exact], second[exact], values[exact])
+        return result
 
     def pdf(self, values: FloatArray) -> FloatArray:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -86,13 +99,22 @@ class _Skewed(ABC):
         return self._either(exact, lambda: self._at_score(rng.standard_normal(exact.shape)))
 
 
-class Gamma(_Skewed):
+class Gamma(Skewed):
     """Gamma distributions."""
 
-    def _shapes(self) -> tuple[FloatArray, FloatArray, BoolArray]:
+    def _shapes(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         rate = self.mean / self.variance
         shape = self.mean * rate
-        return shape, rate, (shape > 0) & (shape < _NEARLY_NORMAL)
+        return shape, rate, shape
+
+    def _cube_root_score(self, values: FloatArray) -> FloatArray:
+        """Wilson and Hilferty (1931)."""
+        variance = 1 / (9 * self._raw[0])
+        return (np.cbrt(values / self.mean) - (1 - variance)) / np.sqrt(variance)
+
+    @cached_property
+    def _log_gamma(self) -> FloatArray:
+        return special.gammaln(self._safe[0])
 
     def _lean(self) -> FloatArray:
         return 1 / self.mean
@@ -102,7 +124,7 @@ class Gamma(_Skewed):
 
     def _log_pdf(self, first: FloatArray, second: FloatArray, values: FloatArray) -> FloatArray:
         scaled = second * values
-        inside = first * np.log(scaled) - scaled - special.gammaln(first) - np.log(values)
+        inside = first * np.log(scaled) - scaled - self._log_gamma - np.log(values)
         return np.where(values <= 0, -np.inf, inside)
 
     def _quantile(self, first: FloatArray, second: FloatArray, level: float) -> FloatArray:
@@ -112,14 +134,20 @@ class Gamma(_Skewed):
         return rng.standard_gamma(first) / second
 
 
-class Beta(_Skewed):
+class Beta(Skewed):
     """Beta distributions."""
 
-    def _shapes(self) -> tuple[FloatArray, FloatArray, BoolArray]:
+    def _shapes(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         precision = np.maximum(self.mean * (1 - self.mean) / self.variance - 1, _LEAST_PRECISION)
         first, second = self.mean * precision, (1 - self.mean) * precision
-        smaller = np.minimum(first, second)
-        return first, second, (smaller > 0) & (smaller < _NEARLY_NORMAL)
+        return first, second, np.minimum(first, second)
+
+    def _cube_root_score(self, values: FloatArray) -> FloatArray:
+        """Paulson (1942): Wilson and Hilferty's root of each of the two gamma variables."""
+        first, second = 1 / (9 * self._raw[0]), 1 / (9 * self._raw[1])
+        up, down = np.cbrt(values / self.mean), np.cbrt((1 - values) / (1 - self.mean))
+        gap = (1 - second) * up - (1 - first) * down
+        return gap / np.sqrt(first * down * down + second * up * up)
 
     def _lean(self) -> FloatArray:
         return 1 / self.mean - 1 / (1 - self.mean)

@@ -16,8 +16,7 @@ import numpy as np
 from bayes_sae.arrays import BoolArray, FloatArray
 from bayes_sae.models.counts import density
 from bayes_sae.models.counts.density import Derivatives
-from bayes_sae.models.counts.laws import Beta, Gamma
-from bayes_sae.models.laws import Law
+from bayes_sae.models.counts.laws import Beta, Gamma, Skewed
 
 #: Keeps means, their squares and their reciprocals inside floating point.
 PREDICTOR_LIMIT = 200.0
@@ -81,7 +80,7 @@ class Margin(ABC):
     def link(self, mean: FloatArray) -> FloatArray: ...
 
     @abstractmethod
-    def law(self, mean: FloatArray, variance: FloatArray) -> Law: ...
+    def law(self, mean: FloatArray, variance: FloatArray) -> Skewed: ...
 
     @abstractmethod
     def largest(self, size: FloatArray) -> FloatArray:
@@ -128,7 +127,7 @@ class Poisson(Margin):
     def link(self, mean: FloatArray) -> FloatArray:
         return np.log(mean)
 
-    def law(self, mean: FloatArray, variance: FloatArray) -> Law:
+    def law(self, mean: FloatArray, variance: FloatArray) -> Skewed:
         return Gamma(mean, variance)
 
     def largest(self, size: FloatArray) -> FloatArray:
@@ -193,7 +192,7 @@ class Binomial(Margin):
     def link(self, mean: FloatArray) -> FloatArray:
         return np.log(mean / (1 - mean))
 
-    def law(self, mean: FloatArray, variance: FloatArray) -> Law:
+    def law(self, mean: FloatArray, variance: FloatArray) -> Skewed:
         return Beta(np.minimum(mean, 1), variance)
 
     def largest(self, size: FloatArray) -> FloatArray:
