@@ -95,9 +95,9 @@ def _likelihood(model: UnitLevelModel, root: Matrix, unit_variance: Any) -> Any:
     scores, cross, squares, _ = sample.unpack(model.data[0])
     areas = _Areas("sample", (sample.root, sample.between), scores, root)
     gram, cross = _data("within_gram", sample.within), _data("within_cross", cross.sum(axis=0))
-    precision = gram + sum(design**2 for design in areas.between).sum(axis=1)
+    precision = gram + pt.sum(sum(design**2 for design in areas.between), axis=1)
     pairs = zip(areas.scores, areas.between, strict=True)
-    moments = cross + sum(score * design for score, design in pairs).sum(axis=1)
+    moments = cross + pt.sum(sum(score * design for score, design in pairs), axis=1)
     scale = pt.sqrt(unit_variance / precision)
     working = moments / precision + scale * pm.Flat("standardised_coefficients", shape=sample.width)
     pm.Potential("flat_coefficients_jacobian", pt.log(scale).sum())
@@ -105,7 +105,7 @@ def _likelihood(model: UnitLevelModel, root: Matrix, unit_variance: Any) -> Any:
     residual = (
         _data("within_squares", squares.sum()) + (working * (gram * working - 2 * cross)).sum()
     )
-    residual += sum(values**2 for values in areas.residuals(working)).sum()
+    residual += pt.sum(sum(values**2 for values in areas.residuals(working)))
     logs = _data("units", model.observations) * pt.log(2 * np.pi * unit_variance)
     pm.Potential("likelihood", -0.5 * (logs + areas.log_determinant() + residual / unit_variance))
     return working

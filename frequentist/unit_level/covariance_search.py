@@ -6,6 +6,8 @@ there, approached as fast as any other. That is how a variance of 0 or a correla
 exactly.
 """
 
+from itertools import combinations
+
 import numpy as np
 
 from bayes_sae.arrays import BoolArray, FloatArray
@@ -18,6 +20,8 @@ _STEPS, _HALVINGS = 200, 30
 _TRUSTED, _SETTLED = 1e-6, 1e-15
 #: A variance that gives a typical area's own data less weight than this is 0.
 _ZERO = 1e-11
+#: Fewer areas than this for each free entry of Λ call for more starting points.
+_SMALL_SAMPLE = 10
 
 
 def _deviance(totals: Totals, relative: FloatArray, restricted: bool) -> FloatArray:
@@ -127,12 +131,24 @@ def climb(
 
 
 def _starts(totals: Totals, effects: Effects, unit: float) -> list[FloatArray]:
-    """Small samples can have a maximum near 0 and another far from it: start on either side."""
-    sample = totals.sample
+    """Start on either side of the likely size of Λ.
+
+    A small sample can have several maxima, most of them where Λ is nearly of rank one or where σ²
+    is nearly 0. There the search also starts from each axis, each diagonal, and far out.
+    """
+    sample, axes = totals.sample, np.eye(effects.count)
     variance = totals.within_residual / sample.error_degrees
     ample = (totals.scores**2).sum(axis=(1, 2)) / sample.strengths.sum() / variance
-    sizes = [np.full(len(totals), unit / 10), 4 * np.maximum(ample, unit)]
-    return [size[:, None, None] * np.eye(effects.count) for size in sizes]
+    large = 4 * np.maximum(ample, unit)[:, None, None]
+    small = np.full_like(large, unit / 10) * axes
+    starts = [small, large * axes]
+    if min(sample.count, sample.error_degrees) < _SMALL_SAMPLE * len(effects.directions):
+        lines = list(axes)
+        if effects.correlated:
+            lines += [a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1)]
+        starts += [large * np.outer(line, line) + small / 100 for line in lines]
+        starts.append(100 * large * axes)
+    return starts
 
 
 def maximise(totals: Totals, effects: Effects, restricted: bool) -> tuple[FloatArray, BoolArray]:
@@ -146,4 +162,5 @@ def maximise(totals: Totals, effects: Effects, restricted: bool) -> tuple[FloatA
     values, axes = _axes(found[best], effects)
     zero = values < np.maximum(_ZERO * unit, 1e-14 * effects.correlated * values[:, :1])
     relative = (axes * np.where(zero, 0, values)[:, None]) @ axes.mT
-    return np.where(np.isinf(deviances[best])[:, None, None], np.nan, relative), zero.any(axis=1)
+    relative[np.isinf(deviances[best])] = np.nan
+    return relative, zero.sum(axis=1) > 0

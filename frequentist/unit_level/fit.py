@@ -71,7 +71,7 @@ class UnitLevelFit(BatchFit[UnitLevelModel]):
 
     @abstractmethod
     def influence(self, data: FloatArray) -> FloatArray:
-        """The first-order effect of each area's ``data`` on the estimate of ψ: (R, m, k), over σ²."""
+        """How far each area's ``data`` move the estimate of ψ: (R, m, k), over σ²."""
 
     @property
     def _scale(self) -> FloatArray:
@@ -165,7 +165,7 @@ class UnitLevelFit(BatchFit[UnitLevelModel]):
         relative = self.model.effects.relative(dispersion)
         regression = Regression(Totals.of(self.model.sample, data), relative[:, None])
         parameters = Parameters(regression.coefficients[:, 0], dispersion)
-        failed = np.isnan(parameters.coefficients).any(axis=1)
+        failed = np.isnan(parameters.coefficients.sum(axis=1))
         variances = np.linalg.eigvalsh(np.nan_to_num(relative))
         singular = (variances[:, 0] <= 1e-14 * variances[:, -1]) & ~failed
         return replace(self, data=data, parameters=parameters, at_boundary=singular, failed=failed)

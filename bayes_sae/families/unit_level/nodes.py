@@ -12,7 +12,7 @@ from bayes_sae.arrays import FloatArray, IntArray, blocks, take_rows
 from bayes_sae.families.unit_level.student import StudentT
 from bayes_sae.mixture import Conditional, Mixture
 from bayes_sae.models.base import Parameters
-from bayes_sae.models.unit_level import UnitLevelModel, stacks
+from bayes_sae.models.unit_level import UnitLevelModel
 from bayes_sae.models.unit_level.prediction import Predictor
 from bayes_sae.models.unit_level.regression import Regression, Totals
 from bayes_sae.priors import ScaledPrior
@@ -74,7 +74,7 @@ def mix(
         place, own = (rows, chosen.ravel()), (rows * (not shared), chosen.ravel())
         variance = nodes.residual[place] / rng.chisquare(degrees, len(rows))
         noise = rng.standard_normal((len(rows), model.sample.width)) * np.sqrt(variance)[:, None]
-        noise = stacks.apply(np.linalg.cholesky(nodes.covariance[own]), noise)
+        noise = (np.linalg.cholesky(nodes.covariance[own]) @ noise[..., None])[..., 0]
         dispersion = model.effects.dispersion(nodes.relative[own], variance)
         return Parameters(nodes.coefficients[place] + noise, dispersion)
 

@@ -93,6 +93,8 @@ def unbounded(model: UnitLevelModel) -> BoolArray:
 def infinite_moments(mixture: Mixture, prior: ScaledPrior) -> tuple[BoolArray, BoolArray]:
     model = mixture.model
     assert isinstance(model, UnitLevelModel)
+    if model.effects.count > 1:  # a prior whose tail would allow one has been refused
+        return model.sampled & False, model.sampled & False
     power, exposed = tail_power(model, prior.prior), unbounded(model)
     return exposed & (power <= 0.5), exposed & (power <= 1)
 

@@ -17,7 +17,7 @@ def check_design(sample: Sample, effects: Effects) -> None:
         )
     if sample.error_degrees < 1:
         raise InputError(
-            f"The {len(sample.codes):,} units are too few for {sample.count:,} areas: nothing is "
+            f"The {sample.units:,} units are too few for {sample.count:,} areas: nothing is "
             "left within areas to estimate the unit variance. Some areas need more units than "
             "they have effects. With one row an area and known sampling variances, use FayHerriot."
         )
@@ -61,7 +61,7 @@ def check_residual(sample: Sample, data: FloatArray, size: float, name: str) -> 
     """Return the unit variance as the regression within areas estimates it, unless that is 0."""
     scores, cross, squares, _ = sample.unpack(data[0])
     residual = float(squares.sum() - sample.within_explained(cross.sum(axis=0)))
-    rounding = len(sample.codes) * (8 * np.spacing(size)) ** 2
+    rounding = sample.units * (8 * np.spacing(size)) ** 2
     if residual <= max(rounding, NEGLIGIBLE * squares.sum(), 1e-20 * (scores**2).sum()):
         raise InputError(
             f"The response {name!r} does not vary within areas, beyond what the formula explains, "

@@ -98,7 +98,8 @@ class Effects:
 
     def dispersion(self, relative: FloatArray, unit_variance: FloatArray) -> FloatArray:
         """The inverse of ``relative``."""
-        free = relative[..., *self.entries] * unit_variance[..., None]
+        rows, columns = self.entries
+        free = relative[..., rows, columns] * unit_variance[..., None]
         return np.concatenate([free, unit_variance[..., None]], axis=-1)
 
     def user_covariance(self, dispersion: FloatArray) -> FloatArray:

@@ -119,7 +119,7 @@ class UnitLevelModel(Model):
             targets = self._model_targets(sample.fixed_means, sample.effect_means)
             return targets, np.zeros(sample.count)
         targets = self.mixed_targets(known.fixed, known.random)
-        distances = np.sqrt((targets.fixed**2).sum(axis=1) * len(sample.codes) / sample.width)
+        distances = np.sqrt((targets.fixed**2).sum(axis=1) * sample.units / sample.width)
         if np.median(distances) > _FAR:
             warn(
                 f"The covariate means from the {known.source} table lie far outside the sample's "
@@ -135,7 +135,7 @@ class UnitLevelModel(Model):
         fixed = targets.fixed - share[:, None] * seen
         random = targets.random - share[:, None] * self._in_all_areas(sample.effect_means)
         complete = unseen == 0
-        if (odd := complete & (np.abs(fixed).max(axis=1) * len(sample.codes) ** 0.5 > 0.01)).any():
+        if (odd := complete & (np.abs(fixed).max(axis=1) * sample.units**0.5 > 0.01)).any():
             warn(
                 f"Every unit of {name_areas(self.areas[odd])} is in the sample, yet the covariate "
                 f"means from the {known.source} table differ from the sample's. The sample mean "
@@ -154,7 +154,7 @@ class UnitLevelModel(Model):
         sample, sizes = self.sample, self.sample.sizes
         first = response[0]
         means = first + sample.total(response - first) / sizes
-        squares = sample.total((response - means[sample.codes]) ** 2)
+        squares = sample.total((response - sample.at_units(means)) ** 2)
         remaining = 1 - self.targets.share[self.fitted]
         variances = remaining * squares / sizes / np.where(sizes > 1, sizes - 1, np.nan)
         self.direct = frozen(self._in_all_areas(means, np.nan))
@@ -254,7 +254,7 @@ class UnitLevelModel(Model):
 
     @property
     def observations(self) -> int:
-        return len(self.sample.codes)
+        return self.sample.units
 
     def describe(self) -> str:
         return f"{self.observations:,} units; {super().describe()}"

@@ -18,6 +18,7 @@ from bayes_sae.arrays import FloatArray, IntArray, blocks, frozen
 from bayes_sae.errors import InputError
 from bayes_sae.models.design import Design
 from bayes_sae.models.unit_level import stacks
+from bayes_sae.models.unit_level.grouping import Grouping
 
 #: A share of a sum of squares below this is rounding error.
 NEGLIGIBLE = 1e-12
@@ -25,17 +26,26 @@ NEGLIGIBLE = 1e-12
 _ROOMY, _MOST_CELLS = 2**23, 2**28
 
 
+def _turn(columns: FloatArray, rotation: FloatArray) -> FloatArray:
+    """Recombine ``columns``, (p, n), in place."""
+    for units in blocks(columns.shape[1], min(len(columns), 32), budget=2**15):
+        columns[:, units] = rotation.T @ columns[:, units]
+    return columns
+
+
 class RotatedDesign(Design):
     """A design whose orthonormal basis can be turned."""
 
     def rotate(self, rotation: FloatArray) -> None:
-        self.basis = frozen((rotation.T @ self.basis.T).T)
+        self.basis.flags.writeable = True
+        _turn(self.basis.T, rotation)
+        frozen(self.basis)
         self.to_user = frozen(self.to_user @ rotation)
         self.from_user = frozen(rotation.T @ self.from_user)
         self._steps.append(rotation)
 
 
-class Sample:
+class Sample(Grouping):
     """What the covariates say, area by area. Responses are arguments, never attributes.
 
     The design is turned so that X_w'X_w is diagonal, with exact zeros for what is constant within
@@ -55,20 +65,20 @@ class Sample:
     def __init__(
         self, design: RotatedDesign, effects: FloatArray, codes: IntArray, count: int
     ) -> None:
-        self.codes, self.count = codes, count
+        super().__init__(codes, count)
         self.width, self.effect_count = len(design.names), effects.shape[1]
-        self.sizes = np.bincount(codes, minlength=count).astype(float)
         self._axes, self.root = self._factor(effects.T)
         self.visible = (np.diagonal(self.root, axis1=1, axis2=2) > 0).astype(float)
         self.strengths = (self.root**2).sum(axis=(1, 2)) / self.effect_count
         self.within_degrees = self.sizes - self.visible.sum(axis=1)
 
         scores, columns = self.split(design.basis.T)
-        values, rotation = np.linalg.eigh(columns @ columns.T)
+        parts = np.array_split(columns, 1 + self.units // 2**12, axis=1)
+        values, rotation = np.linalg.eigh(sum(part @ part.T for part in parts))
         design.rotate(rotation)
         self.within = np.where(values > NEGLIGIBLE, values, 0)
         self.between = np.ascontiguousarray(scores.transpose(1, 2, 0)) @ rotation
-        self._columns = (rotation * (self.within > 0)).T @ columns
+        self._columns = _turn(columns, rotation * (self.within > 0))
 
         # The constant is split like a covariate, for the sample mean and for shifts of it.
         self.constant_scores, constant = self.split(np.ones(len(codes)))
@@ -98,19 +108,6 @@ class Sample:
         """Whether a table of p × p numbers an area is cheap to hold."""
         return self.count * (self.width * self.effect_count) ** 2 <= _ROOMY
 
-    def total(self, values: FloatArray, weights: FloatArray | None = None) -> FloatArray:
-        """Sums by area of ``values``, (..., n), times ``weights``, (n,): (..., m)."""
-        rows = values.reshape(-1, len(self.codes))
-        sums = np.empty((len(rows), self.count))
-        for part in blocks(len(rows), len(self.codes)):
-            block = rows[part] if weights is None else rows[part] * weights
-            bins = self.codes
-            if len(block) > 1:
-                bins = (bins + self.count * np.arange(len(block))[:, None]).ravel()
-            found = np.bincount(bins, block.ravel(), minlength=len(block) * self.count)
-            sums[part] = found.reshape(-1, self.count)
-        return sums.reshape(*values.shape[:-1], self.count)
-
     def _factor(self, effects: FloatArray) -> tuple[FloatArray, FloatArray]:
         """U, (q, n), and R, by Gram-Schmidt in all areas at once, each projection done twice."""
         axes = np.array(effects, order="C")
@@ -120,18 +117,18 @@ class Sample:
             for earlier in [*range(place)] * 2:
                 overlap = self.total(column, axes[earlier])
                 root[:, earlier, place] += overlap
-                column -= axes[earlier] * overlap[self.codes]
+                column -= axes[earlier] * self.at_units(overlap)
                 squares = self.total(column**2)
             length = np.sqrt(np.where(squares > NEGLIGIBLE**2 * whole, squares, 0))
             root[:, place, place] = length
-            column *= (1 / np.where(length > 0, length, np.inf))[self.codes]
+            column *= self.at_units(1 / np.where(length > 0, length, np.inf))
         return axes, root
 
     def split(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The scores, (..., m, q), of values at the units, (..., n), and what is left within."""
         scores = np.stack([self.total(values, axis) for axis in self._axes], axis=-1)
         for place, axis in enumerate(self._axes):
-            explained = np.take(scores[..., place], self.codes, axis=-1)
+            explained = self.at_units(scores[..., place])
             explained *= axis
             values = np.subtract(values, explained, out=explained)
         return scores, values
@@ -231,7 +228,7 @@ class Sample:
             pairs = stacks.flat(stacks.outer(coefficients, coefficients))
             fitted = pairs @ stacks.flat(self.grams).T
         else:
-            parts = blocks(len(coefficients), len(self.codes))
+            parts = blocks(len(coefficients), self.units)
             fitted = np.vstack([self.total(self.within_fit(coefficients[k]) ** 2) for k in parts])
         return squares - 2 * (cross @ coefficients[:, :, None])[..., 0] + fitted
 

@@ -93,7 +93,7 @@ class Simulator:
         rng: np.random.Generator,
         noise: Noise,
     ) -> FloatArray:
-        sample, units = self.sample, len(self.sample.codes)
+        sample, units = self.sample, self.sample.units
         parts = []
         for rows in blocks(len(scale), units):
             errors = noise.draw(rng, (len(scale[rows]), units)) * scale[rows, None]
