@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -36,7 +37,7 @@ _HEAD = 2**20
 
 
 def to_utf8(content: bytes, encoding: str | None, name: str) -> bytes:
-    """The text in UTF-8, without a byte-order mark."""
+    """The text in UTF-8, without a byte-order mark and with its accents composed."""
     marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
     codec = marked or encoding or _unmarked_utf16(content) or "utf-8"
     if codec != "utf-8" or not content.isascii():
@@ -48,7 +49,7 @@ def to_utf8(content: bytes, encoding: str | None, name: str) -> bytes:
             ) from error
         except UnicodeError as error:
             text = _as_windows(content, codec, error, name, guess=not (marked or encoding))
-        content = text.lstrip("\ufeff").encode(errors="replace")
+        content = unicodedata.normalize("NFC", text.lstrip("\ufeff")).encode(errors="replace")
     content = content.removesuffix(b"\x1a")
     if b"\x00" in content:
         line = len(content[: content.index(0) + 1].splitlines())

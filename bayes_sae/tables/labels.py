@@ -142,12 +142,13 @@ def _warn_of_near_twins(labels: pd.Index, source: str) -> None:
             DataWarning,
         )
     elif labels.dtype.kind in "OU":
-        folded = pc.utf8_ltrim(pc.utf8_lower(as_text(labels)), "0")
+        folded = pc.utf8_ltrim(pc.utf8_lower(pc.utf8_normalize(as_text(labels), "NFKD")), "0")
         if len(pc.unique(folded)) < len(labels):
             twins = labels[folded.to_pandas().duplicated(keep=False).to_numpy()]
             warn(
-                f"In {source}, {listing(twins)} differ only in letter case or leading zeros, and "
-                "are treated as separate areas. If they are the same, spell them alike.",
+                f"In {source}, {listing(twins)} differ only in letter case, leading zeros or "
+                "Unicode form, and are treated as separate areas. If they are the same, spell "
+                "them alike.",
                 DataWarning,
             )
 

@@ -3,21 +3,24 @@
 import datetime
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from contextlib import closing
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from bayes_sae.errors import InputError, did_you_mean, listing
+from bayes_sae.errors import DataWarning, InputError, did_you_mean, listing, warn
+from bayes_sae.tables.cells import is_number
 from bayes_sae.tables.frames import fold
 from bayes_sae.tables.grid import Grid
 from bayes_sae.tables.limits import check_bytes, check_shape
 
 
 def read_sheet(content: bytes, sheet: str | int | None) -> Grid:
-    """The chosen sheet, or the only one that is visible and not empty."""
+    """The chosen sheet, or the only one that is visible and holds a table."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_bytes(sum(entry.file_size for entry in archive.infolist()))
@@ -29,7 +32,7 @@ def read_sheet(content: bytes, sheet: str | int | None) -> Grid:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # Styles that it cannot keep.
             return _read(content, sheet)
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, Warning):
         raise
     except Exception as error:  # A damaged file can fail anywhere in the reader.
         raise InputError(f"It is damaged or not an xlsx workbook ({error}).") from error
@@ -57,9 +60,9 @@ def _read(content: bytes, sheet: str | int | None) -> Grid:
                     if cell is not EMPTY_CELL and cell.data_type == "n":
                         valueless.add((position, place))
                     continue
-                text, is_number = _text(cell)
+                text, stored = _text(cell)
                 row += [""] * (place - len(row)) + [text]
-                if is_number:
+                if stored:
                     numeric.append((place, position))
             rows.append(row)
             if row:
@@ -91,7 +94,13 @@ def _text(cell: Any) -> tuple[str, bool]:
         return digits, True
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
-    return str(value), False
+    return unicodedata.normalize("NFC", str(value)), False
+
+
+def _has_numbers(page: Any) -> bool:
+    """Whether two rows hold a number, which a cover or a page of notes seldom does."""
+    rows = (row for row in page.values if any(is_number(str(value)) for value in row))
+    return len(list(islice(rows, 2))) == 2
 
 
 def _choose(pages: list[Any], sheet: str | int | None) -> Any:
@@ -104,6 +113,15 @@ def _choose(pages: list[Any], sheet: str | int | None) -> Any:
             and any(value is not None for row in page.values for value in row)
         ]
         if len(filled) > 1:
+            tables = [page for page in filled if _has_numbers(page)]
+            if len(tables) == 1:
+                others = listing(page.title for page in filled if page not in tables)
+                warn(
+                    f"Sheet {tables[0].title!r} was read: there is no table of numbers in "
+                    f"{others}. Choose another with sheet= (--sheet).",
+                    DataWarning,
+                )
+                return tables[0]
             raise InputError(
                 f"It has the sheets {listing((page.title for page in filled), most=20)}. "
                 "Choose one with sheet= (--sheet)."

@@ -39,6 +39,7 @@ FORMS = {
     "clean": CLEAN,
     **{codec: CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "decomposed": CLEAN.replace("ã", "a\u0303"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last newline": CLEAN.strip(),

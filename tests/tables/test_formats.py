@@ -81,6 +81,12 @@ def test_a_sheet_is_chosen_by_name_or_number():
         read_table(workbook(**sheets), sheet="Urbn")
 
 
+def test_a_page_of_notes_is_passed_over_with_a_warning():
+    file = workbook(About=[["Survey", 2020], ["By area"]], Data=[["a", "y"], ["p", 1], ["q", 2]])
+    with pytest.warns(DataWarning, match="'Data' was read.*'About'"):
+        assert read_table(file)["y"].tolist() == [1, 2]
+
+
 def test_a_formatted_report():
     rows = [["Table 1"], [], [None, "Area\ncode", "y"], [None, 1001, 0.5], [None, 12001, "-"]]
     with pytest.warns(DataWarning) as caught:

@@ -75,6 +75,7 @@ def test_a_total_is_noticed_without_an_area_column():
     [
         (["x", "y", "x "], "one area", [0, 1, 0]),
         (["x", "y", "X"], "separate areas", [0, 1, 2]),
+        (["São", "y", "Sa\u0303o"], "separate areas", [0, 1, 2]),
         (["01", "2", "1"], "separate areas", [0, 1, 2]),
         ([1.1, 1.2, 1.1], "keep them as text", [0, 1, 0]),
     ],
