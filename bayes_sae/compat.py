@@ -14,7 +14,7 @@ def quiet() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
-        warnings.filterwarnings("ignore", module=r"numba(\.|$)")
+        warnings.filterwarnings("ignore", module=r"(numba|nutpie)(\.|$)")
         yield
 
 

@@ -3,7 +3,9 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TypeVar
@@ -40,8 +42,32 @@ class DataWarning(SaeWarning):
     """The data can be used, but something in them deserves a look."""
 
 
+#: The lists that are collecting warnings, innermost last, and whether each holds them back.
+_collectors: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("collectors", default=())
+
+
+@contextmanager
+def collecting(*, silent: bool = False) -> Iterator[list[str]]:
+    """Keep each distinct warning's text, whatever the user's filters, so that a report can show it.
+
+    With ``silent``, the warnings go no further.
+    """
+    messages: list[str] = []
+    token = _collectors.set((*_collectors.get(), (messages, silent)))
+    try:
+        yield messages
+    finally:
+        _collectors.reset(token)
+
+
 def warn(message: str, category: type[SaeWarning]) -> None:
     """Give a warning that points at the user's own line, however deep the call."""
+    for messages, silent in reversed(_collectors.get()):
+        if message in messages:
+            return
+        messages.append(message)
+        if silent:
+            return
     frame, level = inspect.currentframe(), 1
     while frame is not None and (
         frame.f_code.co_filename.startswith(_OWN_FILES)

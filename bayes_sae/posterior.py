@@ -99,7 +99,7 @@ class Posterior(Summarised):
     def idata(self) -> Any:
         """ArviZ data, with ``theta`` over the dimension ``area``.
 
-        From the exact engine these are independent draws, with the spread on the quadrature's grid.
+        From the exact engine these are independent draws, with the spread on its grid of nodes.
         """
         return self._source.idata()
 
@@ -177,7 +177,7 @@ def describe_accuracy(diagnostics: Mapping[str, Any]) -> str:
     error = diagnostics["largest_relative_mcse"]
     if error == 0:
         return "The variances come from quadrature and have no Monte Carlo error."
-    accuracy = f"The Monte Carlo error of a posterior variance is at most {error:.2%} of it."
+    accuracy = f"The Monte Carlo error of a posterior variance is at most {100 * error:.2g}% of it."
     if "r_hat" not in diagnostics or diagnostics["engine"] == "exact":
         return accuracy
     return (

@@ -7,7 +7,7 @@ None comes from the data, so a change of units changes no result.
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,15 @@ class Scales:
     ample: float
     #: Whether users state a centre as a sample size, the reciprocal of a spread.
     centre_is_size: bool = False
+
+
+class Form(NamedTuple):
+    """The density x^power · (1 + x)^−shifted · exp(−linear·x − reciprocal/x), as every prior is."""
+
+    power: float = 0.0
+    shifted: float = 0.0
+    linear: float = 0.0
+    reciprocal: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -47,9 +56,13 @@ class Prior:
                 check_positive(value, f"The {self.name} prior's {name}")
 
     @property
+    def form(self) -> Form:
+        raise NotImplementedError
+
+    @property
     def decay(self) -> float:
         """The density falls like spread to the power minus this, for a large spread."""
-        raise NotImplementedError
+        return math.inf if self.form.linear else self.form.shifted - self.form.power
 
     def unit(self, scales: Scales) -> float:
         """The spread that counts as 1 in ``log_density``."""
@@ -57,7 +70,9 @@ class Prior:
 
     def log_density(self, relative: FloatArray) -> FloatArray:
         """The log density of spread/unit, up to a constant."""
-        raise NotImplementedError
+        power, shifted, linear, reciprocal = self.form
+        logs = power * np.log(relative) - shifted * np.log1p(relative)
+        return logs - linear * relative - reciprocal / relative
 
     def draw(self, rng: np.random.Generator, count: int) -> FloatArray:
         """Values of spread/unit."""
@@ -78,11 +93,8 @@ class UniformVariance(Prior):
     proper = False
 
     @property
-    def decay(self) -> float:
-        return 0.0
-
-    def log_density(self, relative: FloatArray) -> FloatArray:
-        return np.zeros_like(relative)
+    def form(self) -> Form:
+        return Form()
 
     def describe(self, unit: float, spread_name: str) -> str:
         return f"uniform on the {spread_name}"
@@ -109,11 +121,8 @@ class UniformSD(Prior):
     proper = False
 
     @property
-    def decay(self) -> float:
-        return 0.5
-
-    def log_density(self, relative: FloatArray) -> FloatArray:
-        return -0.5 * np.log(relative)
+    def form(self) -> Form:
+        return Form(power=-0.5)
 
     def describe(self, unit: float, spread_name: str) -> str:
         return f"uniform on the square root of the {spread_name}"
@@ -130,17 +139,14 @@ class UniformShrinkage(Prior):
     name = "uniform-shrinkage"
     centre: float | None = None
 
-    @property
-    def decay(self) -> float:
-        return 2.0
-
     def unit(self, scales: Scales) -> float:
         if self.centre is None:
             return scales.balanced
         return 1 / self.centre if scales.centre_is_size else self.centre
 
-    def log_density(self, relative: FloatArray) -> FloatArray:
-        return -2 * np.log1p(relative)
+    @property
+    def form(self) -> Form:
+        return Form(shifted=2)
 
     def draw(self, rng: np.random.Generator, count: int) -> FloatArray:
         return np.exp(rng.logistic(size=count))
@@ -167,11 +173,8 @@ class HalfNormal(_OnSquareRoot):
     name = "half-normal"
 
     @property
-    def decay(self) -> float:
-        return math.inf
-
-    def log_density(self, relative: FloatArray) -> FloatArray:
-        return -0.5 * (np.log(relative) + relative)
+    def form(self) -> Form:
+        return Form(power=-0.5, linear=0.5)
 
     def draw(self, rng: np.random.Generator, count: int) -> FloatArray:
         return rng.standard_normal(count) ** 2
@@ -184,11 +187,8 @@ class HalfCauchy(_OnSquareRoot):
     name = "half-cauchy"
 
     @property
-    def decay(self) -> float:
-        return 1.5
-
-    def log_density(self, relative: FloatArray) -> FloatArray:
-        return -0.5 * np.log(relative) - np.log1p(relative)
+    def form(self) -> Form:
+        return Form(power=-0.5, shifted=1)
 
     def draw(self, rng: np.random.Generator, count: int) -> FloatArray:
         return rng.standard_cauchy(count) ** 2
@@ -202,15 +202,12 @@ class InverseGamma(Prior):
     shape: float = 1.0
     scale: float | None = None
 
-    @property
-    def decay(self) -> float:
-        return self.shape + 1
-
     def unit(self, scales: Scales) -> float:
         return scales.balanced * (self.shape + 1) / 4 if self.scale is None else self.scale
 
-    def log_density(self, relative: FloatArray) -> FloatArray:
-        return -(self.shape + 1) * np.log(relative) - 1 / relative
+    @property
+    def form(self) -> Form:
+        return Form(power=-self.shape - 1, reciprocal=1)
 
     def draw(self, rng: np.random.Generator, count: int) -> FloatArray:
         return 1 / rng.standard_gamma(self.shape, count)
@@ -227,6 +224,8 @@ class ScaledPrior:
     unit: float
     #: The whole prior, coefficients included, as a phrase for summaries.
     description: str
+    #: Enter a PyMC graph through its ``Form``, so that all priors share one compilation.
+    general: bool = False
 
     def log_density(self, spread: FloatArray) -> FloatArray:
         return self.prior.log_density(spread / self.unit)

@@ -180,3 +180,15 @@ def family_of(model: Model) -> Family:
 def refit(fit: BatchFit, data: FloatArray, keep: FloatArray | None = None) -> BatchFit:
     """Fit other data with the same model and estimator."""
     return family_of(fit.model).estimate(fit.model, data, fit.method, keep)
+
+
+def subset(fit: BatchFit, rows: BoolArray) -> BatchFit:
+    """The fits of some rows of a batch."""
+    data = fit.data if len(fit.data) == 1 else fit.data[rows]
+    return replace(
+        fit,
+        data=data,
+        parameters=fit.parameters.take(rows),
+        at_boundary=fit.at_boundary[rows],
+        failed=fit.failed[rows],
+    )

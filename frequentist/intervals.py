@@ -34,6 +34,15 @@ def _from_mse(fit: BatchFit, level: float, plan: Plan, *, name: str) -> Interval
     return around(fit, assess(fit, name, plan).value, level)
 
 
+def matching(fit: BatchFit, name: str, mse: FloatArray, level: float, plan: Plan) -> Intervals:
+    """The interval that goes with the MSE method ``name``, whose value ``mse`` is at hand."""
+    working, back = fit.on_working_scale()
+    if working is fit:
+        return around(fit, mse, level)
+    found = _from_mse(working, level, plan, name=name)
+    return Intervals(back(found.lower), back(found.upper))
+
+
 def _cox(fit: BatchFit, level: float, plan: Plan) -> Intervals:
     return Intervals(fit.law.quantile((1 - level) / 2), fit.law.quantile((1 + level) / 2))
 

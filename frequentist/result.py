@@ -21,7 +21,7 @@ from bayes_sae.errors import (
 from bayes_sae.models.base import Model, check_model
 from bayes_sae.options import check_count, check_level, settle_seed
 from frequentist import intervals, uncertainty
-from frequentist.batch import BatchFit, Terms, UnavailableError, family_of
+from frequentist.batch import BatchFit, UnavailableError, family_of
 from frequentist.resampling import Plan
 from frequentist.uncertainty import Uncertainty
 
@@ -162,8 +162,8 @@ class Fit(Summarised):
         if key not in self._assessed:
             self._assessed[key] = uncertainty.assess(self.batch, name, plan)
         found, record = self._assessed[key], dict[str, Any](method=name)
-        if name == "jackknife":
-            self._warn_of_leverage()
+        if name == "jackknife" or name.startswith("conditional-bootstrap"):
+            self._warn_of_leverage(name)
         if (run := found.resampled) is not None:
             failures = int(run.failures[0])
             self._warn_of_failures(failures, run.replicates)
@@ -189,14 +189,14 @@ class Fit(Summarised):
                 ConvergenceWarning,
             )
 
-    def _warn_of_leverage(self) -> None:
+    def _warn_of_leverage(self, method: str) -> None:
         leverage = self.leverage
         high = leverage[leverage > _HIGH_LEVERAGE]
         if len(high):
             warn(
-                f"The jackknife is unreliable here: the leverage of {name_areas(high.index)} is as "
-                f"high as {high.max():.3f}, so leaving one area out changes the regression. Use "
-                "the second-order MSE or the bootstrap.",
+                f"The {method} MSE is unreliable here: the leverage of {name_areas(high.index)} "
+                f"is as high as {high.max():.3f}, so one area's data largely fix the regression. "
+                "Use the analytic MSE or the unconditional bootstrap.",
                 DataWarning,
             )
 
@@ -238,7 +238,7 @@ class Fit(Summarised):
 
         ``method`` is ``"analytic"`` or ``"bootstrap"``, which picks ``"bootstrap-exact"`` or
         ``"bootstrap-one-step"`` by size and records its choice in ``attrs["form"]``. For an
-        estimator with no formula the result is empty, and a warning and ``attrs["reason"]`` say why.
+        estimator with no formula the result is empty; a warning and ``attrs["reason"]`` say why.
         """
         name = choose(method, _CONDITIONAL_NAMES, "conditional MSE method")
         try:
@@ -266,21 +266,22 @@ class Fit(Summarised):
         frame.attrs = record
         return frame
 
-    def _terms(self, name: str) -> Terms:
-        return self._assess(name, None, None, raw=True)[0].terms
+    def mse_components(self, *, replicates: int | None = None) -> pd.DataFrame:
+        """The terms of the second-order MSE, which is ``g1 + g2 + 2·g3 − bias``.
 
-    def mse_components(self) -> pd.DataFrame:
-        """The terms of the second-order MSE, which is ``g1 + g2 + 2·g3 − bias``."""
-        terms = self._terms("second-order")
+        ``replicates`` matters on a transformed scale, where the terms come from the bootstrap.
+        """
+        terms = self._assess("second-order", replicates, None, raw=True)[0].terms
         return self._frame(g1=terms.g1, g2=terms.g2, g3=terms.g3, bias=terms.g3 - terms.correction)
 
-    def conditional_mse_components(self) -> pd.DataFrame:
+    def conditional_mse_components(self, *, replicates: int | None = None) -> pd.DataFrame:
         """The terms of the conditional MSE, which is ``g1 + g2 + g3 + correction``.
 
         Count models add Sugasawa and Kubokawa's own split, ``t1 + t2 − t11 − t12``.
         """
         paper_terms = getattr(self.batch, "paper_terms", dict)
-        return self._frame(**vars(self._terms("conditional")), **paper_terms())
+        terms = self._assess("conditional", replicates, None, raw=True)[0].terms
+        return self._frame(**vars(terms), **paper_terms())
 
     def intervals(
         self,

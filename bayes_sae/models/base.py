@@ -5,17 +5,19 @@ coefficients and k for dispersion parameters. A batch of data sets is one array,
 everything that the model needs to know of each area's responses. A leading axis of 1 broadcasts.
 """
 
+import copy
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.arrays import BoolArray, FloatArray, IntArray
 from bayes_sae.display import Summarised, Summary
-from bayes_sae.errors import InputError, choose, listing
+from bayes_sae.errors import InputError, choose, collecting, listing
 from bayes_sae.models.design import Design
 from bayes_sae.models.laws import Law, Normal
 from bayes_sae.models.noise import NORMAL, Errors, ErrorsLike
@@ -81,6 +83,34 @@ class Model(Summarised, ABC):
     data: FloatArray  # (1, m, ...) the observed data set
     direct: FloatArray  # (M,) NaN where unsampled
     direct_variance: FloatArray  # (M,) NaN where unsampled or not estimable
+
+    #: What sets the precision of an area's own data (its sampling variance, sample size or
+    #: exposure), (m,), and its name. Studies group areas by it.
+    sizes: FloatArray
+    size_name: str
+    #: The warnings that were given about the data.
+    warnings: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        """Have each constructor keep its warnings."""
+        construct = cls.__dict__.get("__init__")
+        if construct is None:
+            return
+
+        @functools.wraps(construct)
+        def recording(self: Model, *arguments: Any, **keywords: Any) -> None:
+            with collecting() as messages:
+                construct(self, *arguments, **keywords)
+            self.warnings = tuple(messages)
+
+        cls.__init__ = recording  # type: ignore[method-assign]
+
+    def with_data(self, data: FloatArray) -> Self:
+        """The same design with one other data set, (1, m, ...), as if it had been observed."""
+        other = copy.copy(self)
+        other.data, other.direct = data, self.direct.copy()
+        other.direct[self.fitted] = self.direct_estimates(data)[0]
+        return other
 
     @abstractmethod
     def target(self, data: FloatArray, parameters: Parameters, areas: slice = ALL) -> Law:

@@ -42,6 +42,7 @@ class FayHerriot(Model):
     family = "fay_herriot"
     parameter_names = ("area_variance",)
     spread_name = "area variance"
+    size_name = "sampling variance"
 
     def __init__(
         self,
@@ -96,6 +97,7 @@ class FayHerriot(Model):
         check_magnitudes(responses[fitted], variances[fitted], self.areas[fitted])
         self.design = Design(terms.matrix, terms.names, fitted)
         self.regression = AreaRegression(self.design.basis[fitted], frozen(variances[fitted]))
+        self.sizes = self.direct_variance[fitted]
         self.data = frozen(responses[fitted][None])
         #: 1/variance on the working scale, (M,); 0 for an area that is not fitted.
         self.precision = frozen(1 / np.where(fitted, variances, np.inf))
@@ -133,7 +135,7 @@ class FayHerriot(Model):
         return laid_out
 
     def shrinkage(self, area_variance: FloatArray, areas: slice = ALL) -> FloatArray:
-        """The weight on the regression: 1 if unsampled, 0 if enumerated. Areas go on the last axis."""
+        """The weight on the regression, with areas last: 1 if unsampled, 0 if enumerated."""
         return ~self.enumerated[areas] / (1 + area_variance * self.precision[areas])
 
     def predict(

@@ -48,7 +48,7 @@ class Transform(ABC):
     def mean_variance(
         self, mean: FloatArray, between: FloatArray, within: FloatArray
     ) -> FloatArray:
-        """The variance from ``moments(centre, within)``, averaged over centre ~ N(mean, between)."""
+        """The variance of ``moments(centre, within)``, averaged over centre ~ N(mean, between)."""
         deviation = np.sqrt(np.maximum(between, 0))
         parts = (
             weight * self.moments(mean + node * deviation, within)[1]

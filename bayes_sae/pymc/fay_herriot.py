@@ -12,7 +12,7 @@ from bayes_sae.priors import ScaledPrior
 from bayes_sae.pymc.spread import spread_variable
 
 
-def _coefficients(model: FayHerriot, area_variance: Any, variances: Any) -> tuple[Any, Any]:
+def _coefficients(model: FayHerriot, total_variances: Any) -> tuple[Any, Any]:
     """Flat working coefficients and the fitted means, in coordinates that suit the sampler.
 
     Given the area variance, the coefficients' posterior is normal. In a basis that makes its
@@ -23,18 +23,19 @@ def _coefficients(model: FayHerriot, area_variance: Any, variances: Any) -> tupl
     weights = model.balanced_spread / regression.variances
     rotation = linalg.eigh(regression.gram(weights))[1]
     origin, residuals = regression.centre(model.data)
-    basis = pm.Data("rotated_design", regression.basis @ rotation)
+    basis = regression.basis @ rotation
 
-    weights = 1 / (area_variance + variances)
-    precision = (weights[:, None] * basis**2).sum(axis=0)
-    moments = ((weights * pm.Data("centred_response", residuals[0]))[:, None] * basis).sum(axis=0)
+    # Products are written as sums, which compile several times faster than calls to BLAS.
+    weights = (1 / total_variances)[:, None]
+    precision = (weights * pm.Data("squared_design", basis**2)).sum(axis=0)
+    moments = (weights * pm.Data("design_by_response", basis * residuals.T)).sum(axis=0)
     standardised = pm.Flat("standardised_coefficients", shape=len(rotation))
     rotated = moments / precision + standardised / pt.sqrt(precision)
     pm.Potential("flat_coefficients_jacobian", -0.5 * pt.log(precision).sum())
 
-    working = pm.Data("origin", origin[0]) + pt.dot(pm.Data("rotation", rotation), rotated)
+    working = pm.Data("origin", origin[0]) + (pm.Data("rotation", rotation) * rotated).sum(axis=1)
     baseline = pm.Data("baseline", model.data[0] - residuals[0])
-    return working, baseline + (basis * rotated).sum(axis=1)
+    return working, baseline + (pm.Data("rotated_design", basis) * rotated).sum(axis=1)
 
 
 def _back_transform(model: FayHerriot, mean: Any, variance: Any) -> tuple[Any, Any]:
@@ -57,10 +58,10 @@ def build(model: FayHerriot, prior: ScaledPrior) -> pm.Model:
     coordinates = {"area": model.areas, "coefficient": list(model.design.names)}
     with pm.Model(coords=coordinates) as graph:
         area_variance = pm.Deterministic("area_variance", spread_variable(prior))
-        variances = pm.Data("sampling_variance", np.array(model.regression.variances))
-        working, means = _coefficients(model, area_variance, variances)
+        total = area_variance + pm.Data("sampling_variance", np.array(model.regression.variances))
+        working, means = _coefficients(model, total)
         observed = pm.Data("response", np.array(model.data[0]))
-        pm.Normal("direct", means, pt.sqrt(area_variance + variances), observed=observed)
+        pm.Normal("direct", means, pt.sqrt(total), observed=observed)
 
         pm.Deterministic("working_coefficients", working)
         pm.Deterministic("dispersion", pt.stack([area_variance]))

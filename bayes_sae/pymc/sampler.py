@@ -2,7 +2,7 @@
 
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,8 +58,8 @@ def _sample(program: Any, draws: int, settings: Sampling, rng: np.random.Generat
 
 
 def sample(model: Model, prior: ScaledPrior, settings: Sampling, rng: np.random.Generator) -> Run:
-    """Run the chains, then lengthen them until the Monte Carlo error meets its target or the cap."""
-    family, program = family_of(model), compiled(build(model, prior))
+    """Lengthen the chains until the Monte Carlo error meets its target, or they reach the cap."""
+    family, program = family_of(model), compiled(build(model, replace(prior, general=True)))
     chains = _sample(program, settings.first_draws, settings, rng)
     while True:
         length = chains.shape[1]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import pymc as pm
+import pytensor.tensor as pt
 
 from bayes_sae import priors
 
@@ -20,7 +21,20 @@ _RELATIVE_SPREADS: dict[str, Callable[[Any], Any]] = {
 }
 
 
+def _general_log_spread(form: priors.Form) -> Any:
+    logs = pm.Flat("log_relative_spread")
+    power, shifted, linear, reciprocal = (
+        pm.Data(f"prior_{name}", float(value)) for name, value in form._asdict().items()
+    )
+    density = (power + 1) * logs - shifted * pt.softplus(logs)
+    pm.Potential("spread_prior", density - linear * pt.exp(logs) - reciprocal * pt.exp(-logs))
+    return logs
+
+
 def spread_variable(prior: priors.ScaledPrior) -> Any:
     """Add the prior to the current PyMC model and return the spread."""
-    relative = _RELATIVE_SPREADS[prior.prior.name](prior.prior)
+    if prior.general:
+        relative = pt.exp(_general_log_spread(prior.prior.form))
+    else:
+        relative = _RELATIVE_SPREADS[prior.prior.name](prior.prior)
     return relative * pm.Data("prior_unit", float(prior.unit))

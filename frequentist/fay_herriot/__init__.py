@@ -19,7 +19,8 @@ def estimate(
     model: FayHerriot, data: FloatArray, method: str, keep: FloatArray | None = None
 ) -> BatchFit:
     if model.transform is not None:
-        return TransformedFit.around(model, estimate(model.untransformed(), data, method, keep))
+        fit = estimate(model.untransformed(), data, method, keep)
+        return TransformedFit(model, method, data, fit.parameters, fit.at_boundary, fit.failed)
     regression, estimator = model.regression, ESTIMATORS[method]
     count, width = regression.basis.shape
     fewest = estimator.fewest_areas(width)

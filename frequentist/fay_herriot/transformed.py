@@ -1,13 +1,14 @@
 """A Fay-Herriot fit on a transformed scale, seen from the original one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from functools import cached_property
 
 from bayes_sae.arrays import FloatArray
 from bayes_sae.models.fay_herriot import FayHerriot
 from bayes_sae.models.laws import Law
 from frequentist.batch import BatchFit, Terms, UnavailableError, WeightedJackknife
+from frequentist.fay_herriot.linear import LinearFit
 
 
 @dataclass(frozen=True)
@@ -16,11 +17,10 @@ class TransformedFit(BatchFit[FayHerriot]):
 
     analytic = False
 
-    working: Any  # the LinearFit on the working scale
-
-    @classmethod
-    def around(cls, model: FayHerriot, fit: BatchFit) -> Self:
-        return cls(model, fit.method, fit.data, fit.parameters, fit.at_boundary, fit.failed, fit)
+    @cached_property
+    def working(self) -> LinearFit:
+        shared = (self.method, self.data, self.parameters, self.at_boundary, self.failed)
+        return LinearFit(self.model.untransformed(), *shared)
 
     def mse_terms(self) -> Terms:
         raise UnavailableError(
@@ -53,9 +53,6 @@ class TransformedFit(BatchFit[FayHerriot]):
 
     def on_working_scale(self) -> tuple[BatchFit, Callable[[FloatArray], FloatArray]]:
         return self.working, self.model.direct_estimates
-
-    def with_data(self, data: FloatArray) -> Self:
-        return replace(self, data=data, working=self.working.with_data(data))
 
     def put_back(self, observed: FloatArray) -> Law:
         return self.model.back(self.working.put_back(observed))

@@ -1,0 +1,99 @@
+"""Run a study's chunks here, in local processes or on a cluster, adding them up in order."""
+
+import time
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import BrokenExecutor
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from bayes_sae.errors import InputError
+from bayes_sae.progress import Progress
+from comparisons.calibration import checkpoints
+from comparisons.calibration.checkpoints import State
+from comparisons.calibration.chunks import Experiment, Tally, run_chunk, thread_pools
+
+_CHECKPOINT_SECONDS = 2.0
+#: Local workers leave after this long without work, as when their study was killed.
+_IDLE_SECONDS = 30
+_RESTARTS = 3
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+Chunks = Generator[Tally, None, None]
+
+
+def _here(experiment: Experiment, start: int) -> Chunks:
+    for chunk in range(start, experiment.chunks):
+        yield run_chunk(experiment, chunk)
+
+
+def _on_executor(experiment: Experiment, start: int, executor: Any) -> Chunks:
+    """Keep a few chunks in flight for each worker, so that waiting results stay bounded."""
+    if hasattr(executor, "nthreads"):  # a Dask client
+        workers, options = sum(executor.nthreads().values()), {"pure": False}
+    else:
+        workers, options = getattr(executor, "_max_workers", 16), {}
+    pending: deque[Any] = deque()
+    try:
+        for chunk in range(start, experiment.chunks):
+            pending.append(executor.submit(run_chunk, experiment, chunk, **options))
+            if len(pending) >= 4 * max(workers, 2):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _in_processes(experiment: Experiment, start: int, workers: int) -> Chunks:
+    """A pool that loses a worker is replaced, and goes on from the last chunk added."""
+    import loky
+
+    for attempt in range(_RESTARTS + 1):
+        pool = loky.ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+        try:
+            for tally in _on_executor(experiment, start, pool):
+                start += 1
+                yield tally
+            return
+        except BrokenExecutor:
+            if attempt == _RESTARTS:
+                raise
+        finally:
+            pool.shutdown(wait=True, kill_workers=start < experiment.chunks)
+
+
+def execute(
+    experiment: Experiment,
+    state: State,
+    *,
+    executor: Any,
+    workers: int,
+    checkpoint: Path | None,
+    progress: bool,
+) -> None:
+    """Add the remaining chunks to ``state``."""
+    if executor is not None and (workers > 1 or not hasattr(executor, "submit")):
+        raise InputError(
+            "executor= takes a concurrent.futures executor or a Dask client, and then "
+            "workers= must be left out."
+        )
+    if executor is not None:
+        chunks = _on_executor(experiment, state.done, executor)
+    elif workers > 1:
+        chunks = _in_processes(experiment, state.done, workers)
+    else:
+        chunks = _here(experiment, state.done)
+    due = time.monotonic() + _CHECKPOINT_SECONDS
+    bar = Progress("Simulating", experiment.chunks, shown=progress)
+    with thread_pools().limit(limits=1), closing(chunks), bar:
+        bar.advance(state.done)
+        for tally in chunks:
+            state.tallies[state.done // experiment.chunks_per_truth].add(tally)
+            state.done += 1
+            bar.advance()
+            if checkpoint is not None and time.monotonic() >= due:
+                checkpoints.write(checkpoint, state)
+                due = time.monotonic() + _CHECKPOINT_SECONDS

@@ -1,0 +1,160 @@
+"""Which measure to report, in plain words.
+
+A measure is scored by its worst relative bias over the groups of areas and the truths tried.
+Measures whose scores cannot be told from the best one's, by Monte Carlo error or by less than
+a point, are tied; among those the most stable one (lowest CV) is recommended.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.arrays import FloatArray
+from bayes_sae.errors import listing
+from comparisons.findings import threshold
+
+#: A measure fails where its relative bias exceeds this, or its coverage falls this far short.
+_BIAS_LIMIT, _COVERAGE_LIMIT = 0.05, 0.02
+_NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Statistics over P truths, J measures and G groups, each (P, J, G)."""
+
+    measures: list[str]
+    groups: list[str]
+    truths: list[str]  # empty for a study at one truth
+    level: float | None
+    values: dict[str, FloatArray]
+    covariance: FloatArray  # (P, J, G, J, G), of the relative biases
+
+
+def _percent(value: float) -> str:
+    return f"{abs(value):.{0 if abs(value) >= 0.095 else 1}%}"
+
+
+class _Judge:
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+        self.bias, self.error = (
+            evidence.values["relative_bias"],
+            evidence.values["relative_bias_mcse"],
+        )
+        self.multiple = threshold(self.bias[:, 0].size)
+
+    def worst(self, measure: int) -> tuple[int, int]:
+        sizes = np.nan_to_num(np.abs(self.bias[:, measure]), nan=np.inf, posinf=np.inf)
+        point, group = np.unravel_index(sizes.argmax(), sizes.shape)
+        return int(point), int(group)
+
+    def score(self, measure: int) -> float:
+        point, group = self.worst(measure)
+        return float(
+            np.nan_to_num(abs(self.bias[point, measure, group]), nan=np.inf, posinf=np.inf)
+        )
+
+    def within_error(self, first: int, second: int) -> bool:
+        """Whether two scores differ by no more than chance, allowing for the shared data sets."""
+        (p, g), (q, h) = self.worst(first), self.worst(second)
+        variance = self.error[p, first, g] ** 2 + self.error[q, second, h] ** 2
+        if p == q:
+            sign = np.sign(self.bias[p, first, g] * self.bias[q, second, h])
+            variance -= 2 * sign * self.evidence.covariance[p, first, g, second, h]
+        unproven = all(
+            (np.abs(self.bias[:, j]) <= self.multiple * self.error[:, j]).all()
+            for j in (first, second)
+        )
+        return unproven or abs(self.score(first) - self.score(second)) <= 3 * np.sqrt(
+            max(variance, 0)
+        )
+
+    def place(self, point: int, group: int) -> str:
+        truths = self.evidence.truths
+        return f"{self.evidence.groups[group]!r}" + (f" when {truths[point]}" if truths else "")
+
+    def state(self, measure: int, point: int, group: int) -> str:
+        bias, error = self.bias[point, measure, group], self.error[point, measure, group]
+        if not np.isfinite(bias):
+            return f"has no finite value for {self.place(point, group)}"
+        return (
+            f"{'overstates' if bias > 0 else 'understates'} the true error by {_percent(bias)} "
+            f"(± {_percent(error)}) for {self.place(point, group)}"
+        )
+
+    def verdict(self, measure: int) -> str:
+        """Where a measure fails and by how much, or that it does not."""
+        bias, error = np.abs(self.bias[:, measure]), self.error[:, measure]
+        real = ~(bias <= self.multiple * error)
+        failing, (point, group) = real & ~(bias <= _BIAS_LIMIT), self.worst(measure)
+        if failing.any():
+            point, group = np.unravel_index(
+                np.where(failing, np.nan_to_num(bias, nan=np.inf), 0).argmax(), bias.shape
+            )
+            text = f"fails: it {self.state(measure, point, group)}"
+            others = [
+                name
+                for index, name in enumerate(self.evidence.groups)
+                if index != group and failing[:, index].any()
+            ]
+            if others:
+                text += f", and is also off by more than {_BIAS_LIMIT:.0%} for {listing(others, 4)}"
+        elif real[point, group]:
+            text = f"is within {_BIAS_LIMIT:.0%} everywhere: at worst it {self.state(measure, point, group)}"
+        else:
+            text = (
+                f"has a worst bias of {_percent(bias[point, group])} (± {_percent(error[point, group])}), "
+                "which lies within Monte Carlo error"
+            )
+        return f"{text}.{self._coverage(measure)}"
+
+    def _coverage(self, measure: int) -> str:
+        level, values = self.evidence.level, self.evidence.values
+        coverage, error = values["coverage"][:, measure], values["coverage_mcse"][:, measure]
+        if level is None or np.isnan(coverage).any():
+            return ""
+        point, group = np.unravel_index(coverage.argmin(), coverage.shape)
+        shortfall = level - coverage[point, group]
+        if shortfall > max(_COVERAGE_LIMIT, self.multiple * error[point, group]):
+            return (
+                f" Its {100 * level:g}% intervals cover only {coverage[point, group]:.1%} "
+                f"(± {error[point, group]:.1%}) for {self.place(point, group)}."
+            )
+        span = " to ".join(dict.fromkeys([f"{coverage.min():.1%}", f"{coverage.max():.1%}"]))
+        return f" Its {100 * level:g}% intervals cover {span}."
+
+
+def recommend(evidence: Evidence) -> dict[str, Any]:
+    """The ``measure`` to report, those ``tied`` with it, and the ``paragraphs`` that say why."""
+    judge, names = _Judge(evidence), evidence.measures
+    order = sorted(range(len(names)), key=judge.score) if evidence.groups else []
+    if not order or not np.isfinite(judge.score(order[0])):
+        text = (
+            "Recommendation: none. No measure has a finite relative bias in every group of areas."
+        )
+        return {"measure": None, "tied": [], "paragraphs": [text]}
+    best = order[0]
+    by_chance = [j for j in order if j == best or judge.within_error(best, j)]
+    close = [j for j in order if j in by_chance or judge.score(j) - judge.score(best) < _NEGLIGIBLE]
+    chosen = min(close, key=lambda j: np.nan_to_num(evidence.values["cv"][:, j].mean(), nan=np.inf))
+
+    paragraphs = [f"{names[j]} {judge.verdict(j)}" for j in reversed(order) if j != chosen]
+    text = f"Recommendation: for this design, report {names[chosen]}. It {judge.verdict(chosen)}"
+    if len(names) == 1:
+        text += " No other measure was tried."
+    elif "It fails" in text:
+        text += " No measure that was tried does clearly better."
+    tied = [j for j in close if j != chosen]
+    chance = [names[j] for j in tied if judge.within_error(chosen, j)]
+    if chance:
+        text += f" The difference between its bias and that of {listing(chance)} lies within Monte Carlo error."
+    if slight := [names[j] for j in tied if names[j] not in chance]:
+        text += f" In bias there is little to choose between it and {listing(slight)}."
+    if tied:
+        text += " Of these it varies least from one data set to the next."
+    return {
+        "measure": names[chosen],
+        "tied": [names[j] for j in tied],
+        "paragraphs": [*paragraphs, text],
+    }
