@@ -40,6 +40,7 @@ class UnitLevelModel(Model):
     """
 
     family = "unit_level"
+    size_name = "sample size"
 
     def __init__(
         self,
@@ -77,6 +78,7 @@ class UnitLevelModel(Model):
         self.effects = Effects(varying.matrix, varying.names, correlated)
         self.effect_names = self.effects.names
         self.sample = Sample(design, self.effects.project(varying.matrix), codes, len(labels))
+        self.sizes = frozen(self.sample.sizes)
         checks.check_design(self.sample, self.effects)
         self.centre, self.data = map(frozen, self.sample.centre(fixed.response, design.basis))
         #: The unit variance as the regression within areas estimates it.
