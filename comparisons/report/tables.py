@@ -1,0 +1,135 @@
+"""Results as tables of formatted text, shared by the page and by LaTeX."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.display import number, printable
+
+MISSING = "–"
+
+
+@dataclass(frozen=True)
+class Column:
+    header: str
+    cells: list[str]
+    numeric: bool = True
+    #: The heading over this column and its neighbours that share it.
+    group: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    columns: list[Column]
+
+    def rows(self) -> Iterator[tuple[str, ...]]:
+        return zip(*(column.cells for column in self.columns), strict=True)
+
+    def groups(self) -> list[tuple[str, int]]:
+        """Each upper heading and the number of columns that it spans; empty if there are none."""
+        spans: list[tuple[str, int]] = []
+        for column in self.columns:
+            width = spans.pop()[1] if spans and spans[-1][0] == column.group else 0
+            spans.append((column.group, width + 1))
+        return spans if any(name for name, _ in spans) else []
+
+
+def texts(header: str, values: Iterable[Any]) -> Column:
+    return Column(header, ["" if value != value else printable(value) for value in values], False)
+
+
+def _cell(value: float, form: str) -> str:
+    if np.isnan(value):
+        return MISSING
+    if np.isinf(value):
+        return "∞" if value > 0 else "−∞"
+    if form:
+        text = f"{value:{form}}"
+    else:
+        text = number(value) if abs(value) >= 999.95 else f"{value:#.4g}" if value else "0"
+    return text.replace("-", "−", 1) if text.startswith("-") else text
+
+
+def numbers(header: str, values: Iterable[float], form: str = "", group: str = "") -> Column:
+    """Four significant digits, unless a format is given."""
+    return Column(header, [_cell(value, form) for value in values], group=group)
+
+
+def percents(header: str, table: pd.DataFrame, name: str, sign: str = "") -> Column:
+    """A share in percent, with its Monte Carlo error."""
+    cells = [
+        _cell(100 * value, f"{sign}.1f") + (f" ± {100 * error:.1f}" if np.isfinite(error) else "")
+        for value, error in zip(table[name], table[f"{name}_mcse"], strict=True)
+    ]
+    return Column(f"{header} (%)", cells)
+
+
+def variation(table: pd.DataFrame) -> pd.DataFrame:
+    """The coefficients of variation, in percent, of a comparison's three estimates."""
+    pairs = {
+        "Direct": ("direct", "direct_variance"),
+        "Empirical Bayes": ("eb_estimate", "mse"),
+        "Full Bayes": ("hb_estimate", "posterior_variance"),
+    }
+    return pd.DataFrame(
+        {
+            name: 100 * np.sqrt(table[error]) / table[estimate].abs()
+            for name, (estimate, error) in pairs.items()
+        }
+    )
+
+
+def areas(table: pd.DataFrame, target: str) -> Table:
+    """A comparison's areas, with each error as a standard error."""
+    cv, eb, hb = variation(table), "Empirical Bayes", "Full Bayes"
+    columns = [
+        texts("Area", table.index),
+        numbers("Estimate", table["direct"], group="Direct"),
+        numbers("CV (%)", cv["Direct"], ".1f", "Direct"),
+        numbers("Estimate", table["eb_estimate"], group=eb),
+        numbers("RMSE", np.sqrt(table["mse"]), group=eb),
+        numbers("Cond. RMSE", np.sqrt(table["conditional_mse"]), group=eb),
+        numbers("CV (%)", cv[eb], ".1f", eb),
+        numbers("Estimate", table["hb_estimate"], group=hb),
+        numbers("SD", np.sqrt(table["posterior_variance"]), group=hb),
+        numbers("CV (%)", cv[hb], ".1f", hb),
+        numbers("Variance ratio", table["variance_ratio"], ".3f"),
+    ]
+    return Table(f"Estimates of {printable(target)} by area", columns)
+
+
+def calibration(table: pd.DataFrame, key: str, level: float | None) -> Table:
+    """A study's statistics for each ``"area"`` or ``"group"``."""
+    columns = [
+        texts(key.capitalize(), table[key]),
+        texts("Measure", table["measure"]),
+        numbers("True MSE", table["true_mse"]),
+        percents("Relative bias", table, "relative_bias", "+"),
+        numbers("CV (%)", 100 * table["cv"], ".1f"),
+    ]
+    if level is not None:
+        columns += [percents("Coverage", table, "coverage"), numbers("Length", table["length"])]
+    return Table(f"Stated against true error by {key}, with Monte Carlo errors", columns)
+
+
+def reproduced(table: pd.DataFrame) -> list[Table]:
+    """One table for each of the paper's, without the columns that it leaves empty."""
+    found = []
+    for name, rows in table.groupby("table", sort=False):
+        columns = [
+            *(
+                texts(key.capitalize(), rows[key])
+                for key in ("design", "group", "estimator", "quantity")
+            ),
+            numbers("Published", rows["published"], ".6g"),
+            numbers("Computed", rows["computed"]),
+            numbers("Monte Carlo error", rows["mcse"], ".2g"),
+            texts("Note", rows["note"]),
+        ]
+        used = [column for column in columns if set(column.cells) - {"", MISSING}]
+        found.append(Table(printable(name), used))
+    return found
