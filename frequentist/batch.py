@@ -139,6 +139,13 @@ class BatchFit(ABC, Generic[ModelType]):
         """
         return None
 
+    def at_dispersion(self, dispersion: FloatArray) -> Self:
+        """The same data fitted at other dispersions, (R, k), in a linear normal model."""
+        moved = self.regression_at(dispersion, self.data)
+        if moved is None:
+            raise UnavailableError("Only a linear normal model can be fitted at given dispersions.")
+        return moved
+
     @abstractmethod
     def put_back(self, observed: FloatArray) -> Law:
         """Each area's plug-in law after one step towards the fit with its ``observed`` data.

@@ -26,6 +26,8 @@ class Plan:
     replicates: int
     rng: np.random.Generator
     progress: bool = False
+    #: Rows of the data that matter most. The conditional bootstrap is exact for these alone.
+    focus: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -164,18 +166,22 @@ def bootstrap(fit: BatchFit, plan: Plan) -> Resampled:
     return means.result(g1, leading - g1, plan.replicates, form)
 
 
-def _refit_each_area(
-    fit: BatchFit, block: Replicates, free: BatchFit
+def _put_back(
+    fit: BatchFit, block: Replicates, free: BatchFit, refitted: IntArray
 ) -> tuple[FloatArray, FloatArray, BoolArray]:
-    """Each area's plug-in mean and variance from a refit with its own data put back."""
+    """Each area's plug-in mean and variance with its own data put back into each replicate.
+
+    The ``refitted`` rows of the data get a fit of their own, and the rest one step from ``free``.
+    """
     model, observed = fit.model, take_rows(fit.data, block.owners)
-    mean = free.estimates.copy()
-    variance = np.broadcast_to(free.law.variance, mean.shape).copy()
+    law = free.put_back(observed) if len(refitted) < len(model.fitted) else free.law
+    if not len(refitted):
+        return law.mean, law.variance, free.failed
+    mean, variance = law.mean.copy(), np.broadcast_to(law.variance, law.mean.shape).copy()
     failed = np.repeat(free.failed[:, None], mean.shape[1], axis=1)
-    count = len(model.fitted)
-    for span in blocks(len(block.owners) * count, model.data.size):
-        rows, held = np.divmod(np.arange(span.start, span.stop), count)
-        data, index = block.data[rows], np.arange(len(rows))
+    for span in blocks(len(block.owners) * len(refitted), model.data.size):
+        rows, turns = np.divmod(np.arange(span.start, span.stop), len(refitted))
+        data, index, held = block.data[rows], np.arange(len(rows)), refitted[turns]
         data[index, held] = observed[rows % len(observed), held]
         again, areas = refit(fit, data), model.fitted[held]
         mean[rows, areas] = again.estimates[index, areas]
@@ -186,17 +192,18 @@ def _refit_each_area(
 
 def conditional_bootstrap(fit: BatchFit, plan: Plan, *, exact: bool | None = None) -> Resampled:
     """Sugasawa and Kubokawa's bootstrap: each area keeps its data while the others are redrawn."""
-    if exact is None:
-        exact = len(fit.model.fitted) <= EXACT_AREAS
+    count = len(fit.model.fitted)
+    if exact is None and plan.focus:
+        refitted = np.array(plan.focus)
+    else:
+        refitted = np.arange(count if exact or (exact is None and count <= EXACT_AREAS) else 0)
     means, leading = _Means(fit), fit.law.variance
     for block in simulate(fit, plan, "Conditional bootstrap"):
         free, owners = refit(fit, block.data), block.owners
         observed, known = take_rows(fit.data, owners), fit.estimates[owners]
-        if exact:
-            mean, variance, failed = _refit_each_area(fit, block, free)
-        else:
-            law = free.put_back(observed)
-            mean, variance, failed = law.mean, law.variance, free.failed
+        mean, variance, failed = _put_back(fit, block, free, refitted)
         share = _coefficients_share(fit, observed, block.truth, free, known)
         means.add(owners, failed, share, (mean - known) ** 2 - share, leading[owners] - variance)
-    return means.result(leading, _NOTHING, plan.replicates, "exact" if exact else "one-step")
+    return means.result(
+        leading, _NOTHING, plan.replicates, "exact" if len(refitted) else "one-step"
+    )

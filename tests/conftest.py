@@ -30,6 +30,6 @@ def reference():
     def read(name, **options):
         if not REFERENCE.is_dir():
             pytest.skip("the reference results are not beside this checkout")
-        return pd.read_csv(REFERENCE / name, float_precision="round_trip", **options)
+        return pd.read_csv(REFERENCE / name, **options)
 
     return read

@@ -27,7 +27,7 @@ def audited_measures(experiment: Experiment) -> list[FullBayes]:
 def audit(experiment: Experiment, count: int, progress: bool) -> tuple[pd.DataFrame, str]:
     """Sample the study's first few data sets. Returns a row for each, and a sentence."""
     sampler, model, rows = compat.load("bayes_sae.pymc.sampler"), experiment.model, []
-    trials = (simulate(experiment, chunk)[0] for chunk in range(experiment.chunks_per_truth))
+    trials = (simulate(experiment, chunk) for chunk in range(experiment.chunks_per_truth))
     sets = enumerate(data[None] for trial in trials for data in trial.data)
     usable = ((index, data) for index, data in sets if not model.undetermined(data)[0])
     for replicate, data in islice(usable, count):

@@ -107,7 +107,7 @@ def thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def simulate(experiment: Experiment, chunk: int) -> tuple[Trial, Parameters]:
+def simulate(experiment: Experiment, chunk: int) -> Trial:
     """A chunk's data sets. Every truth uses the same random numbers, so a sweep is smooth."""
     point, index = divmod(chunk, experiment.chunks_per_truth)
     size = min(experiment.chunk_size, experiment.replicates - index * experiment.chunk_size)
@@ -119,10 +119,10 @@ def simulate(experiment: Experiment, chunk: int) -> tuple[Trial, Parameters]:
             data[:, row] = fixed
         held = model.fitted[list(experiment.given)]
         targets[:, held] = model.target(data, truth).draw(rng)[:, held]
-    trial = Trial(
-        model, data, targets, experiment.level, experiment.resamples, (experiment.seed, index)
+    options = (experiment.level, experiment.resamples, tuple(experiment.given))
+    return Trial(
+        model, truth, data, targets, *options, experiment.errors.normal, (experiment.seed, index)
     )
-    return trial, truth
 
 
 def _score(
@@ -182,18 +182,11 @@ def run_chunk(experiment: Experiment, chunk: int) -> Tally:
     BLAS keeps to one thread: workers then do not compete, and sums come out the same everywhere.
     """
     with thread_pools().limit(limits=1), collecting(silent=True) as messages:
-        trial, truth = simulate(experiment, chunk)
-        centre, floor = trial.targets, np.zeros(())
-        if experiment.errors.normal:
-            # The squared error given the data has the same mean as the squared error itself,
-            # and far less noise.
-            law = experiment.model.target(trial.data, truth)
-            centre, floor = law.mean, law.variance
+        trial = simulate(experiment, chunk)
         undetermined, parts = experiment.model.undetermined(trial.data), []
         for measure in experiment.measures:
             outcome = measure.evaluate(trial)
-            loss = floor + (outcome.estimates - centre) ** 2
-            parts.append(_score(experiment, outcome, loss, undetermined))
+            parts.append(_score(experiment, outcome, trial.loss(outcome.estimates), undetermined))
         sums, counts, groups = zip(*parts, strict=True)
         columns = np.hstack(groups)
         return Tally(np.array(sums), np.array(counts), columns.T @ columns, messages)

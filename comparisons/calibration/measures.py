@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +12,8 @@ from bayes_sae import engines, mixture, priors
 from bayes_sae.arrays import BoolArray, FloatArray
 from bayes_sae.errors import InputError, choose, collecting
 from bayes_sae.families import family_of as bayes_family
-from bayes_sae.models.base import Model
+from bayes_sae.models.base import Model, Parameters
+from bayes_sae.models.laws import Law
 from frequentist import intervals, uncertainty
 from frequentist.batch import BatchFit, family_of, subset
 from frequentist.resampling import Plan
@@ -29,17 +31,22 @@ class Trial:
 
     Attributes:
         model: The design.
+        truth: The true parameters, one row for each data set.
         data: The data sets, in the model's own form.
         targets: The true values, (R, M). A measure may use them only to score its intervals.
         level: The level of intervals, or None if they are not wanted.
         resamples: The number of replicates for a bootstrap within each data set.
+        given: The rows of the data that are the same in every data set.
     """
 
     model: Model
+    truth: Parameters
     data: FloatArray
     targets: FloatArray
     level: float | None
     resamples: int
+    given: tuple[int, ...]
+    _well_specified: bool
     _entropy: tuple[int, ...]
     _fits: dict[str, BatchFit] = field(default_factory=dict)
 
@@ -48,6 +55,20 @@ class Trial:
         if method not in self._fits:
             self._fits[method] = family_of(self.model).estimate(self.model, self.data, method)
         return self._fits[method]
+
+    @cached_property
+    def _true_law(self) -> Law:
+        return self.model.target(self.data, self.truth)
+
+    def loss(self, estimates: FloatArray) -> FloatArray:
+        """Values, (R, M), whose mean over data sets is the true MSE of ``estimates``.
+
+        Under the model's own error distributions they are the expected squared error given the
+        data, which has the same mean as the squared error itself and far less noise.
+        """
+        if not self._well_specified:
+            return (estimates - self.targets) ** 2
+        return self._true_law.variance + (estimates - self._true_law.mean) ** 2
 
     def rng(self, name: str) -> np.random.Generator:
         """A measure's own random numbers, unaffected by which other measures run."""
@@ -93,7 +114,8 @@ class EmpiricalBayes:
     name: str
     method: str
     mse: str
-    interval: str | None = None  # None: an interval from the MSE itself
+    interval: str | None  # None: an interval from the MSE itself
+    raw: bool  # judge the formula's own value, negative or not
 
     def evaluate(self, trial: Trial) -> Outcome:
         everything = trial.fit(self.method)
@@ -101,7 +123,7 @@ class EmpiricalBayes:
         if not kept.any():
             return Outcome(trial.targets * np.nan, trial.targets * np.nan, failed=everything.failed)
         fit = everything if kept.all() else subset(everything, kept)
-        plan = Plan(trial.resamples, trial.rng(self.name))
+        plan = Plan(trial.resamples, trial.rng(self.name), focus=trial.given)
         found = uncertainty.assess(fit, self.mse, plan)
         lost = 0 if found.resampled is None else int(found.resampled.failures.sum())
         covered = length = None
@@ -115,7 +137,8 @@ class EmpiricalBayes:
             covered = _spread_rows((bounds.lower <= targets) & (targets <= bounds.upper), kept)
             length = _spread_rows(bounds.upper - bounds.lower, kept)
         estimates, mse, negative = (
-            _spread_rows(item, kept) for item in (fit.estimates, found.value, found.raw < 0)
+            _spread_rows(item, kept)
+            for item in (fit.estimates, found.raw if self.raw else found.value, found.raw < 0)
         )
         return Outcome(
             estimates, mse, covered, length, ~kept, everything.at_boundary, negative, lost
@@ -158,7 +181,7 @@ def _full_bayes(model: Model, name: str, prior: priors.PriorLike) -> FullBayes:
 
 
 def parse(model: Model, given: str | priors.Prior | Measure) -> Measure:
-    """Read ``"METHOD:MSE"`` or ``"bayes:PRIOR"``. A prior object, or a measure, stands for itself."""
+    """Read ``"METHOD:MSE"`` or ``"bayes:PRIOR"``. A prior or a measure stands for itself."""
     if isinstance(given, priors.Prior):
         return _full_bayes(model, f"bayes:{priors.spell(given)}", given)
     if not isinstance(given, str) and hasattr(given, "evaluate") and hasattr(given, "name"):
@@ -173,7 +196,8 @@ def parse(model: Model, given: str | priors.Prior | Measure) -> Measure:
     if method == "bayes":
         return _full_bayes(model, name, rest)
     methods = {key: (key, None) for key in uncertainty.METHODS} | _INTERVALS
-    return EmpiricalBayes(name, choose_method(model, method), *choose(rest, methods, "MSE method"))
+    mse, interval = choose(rest.removesuffix(":raw"), methods, "MSE method")
+    return EmpiricalBayes(name, choose_method(model, method), mse, interval, rest.endswith(":raw"))
 
 
 def defaults(model: Model, method: str | None, prior: priors.PriorLike) -> list[Measure]:

@@ -1,0 +1,105 @@
+"""What the command prints, and how it ends."""
+
+import shlex
+import sys
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, NoReturn
+
+import typer
+
+from bayes_sae.errors import InputError, collecting
+from comparisons import folders
+from comparisons.cli.flags import OutputFlags
+
+if TYPE_CHECKING:
+    from comparisons.comparison import Comparison
+    from comparisons.result import Result
+
+_MOST_ROWS, _SELECTED_ROWS, _LABEL_WIDTH = 60, 25, 24
+_HEADINGS = {
+    "direct": "direct",
+    "eb_estimate": "EB",
+    "hb_estimate": "Bayes",
+    "mse": "MSE",
+    "conditional_mse": "cond. MSE",
+    "posterior_variance": "post. var.",
+    "variance_ratio": "var./MSE",
+}
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    from bayes_sae.display import printable
+
+    print(f"bayes-sae: {printable(message)}", file=sys.stderr)
+    raise typer.Exit(status)
+
+
+@contextmanager
+def running(output: OutputFlags, kind: str, files: list[str]) -> Iterator[list[str]]:
+    """Check the folder before the work starts, collect warnings, and turn failures into a line."""
+    try:
+        if output.out is not None:
+            extras = ["results.xlsx"] * output.xlsx + ["results.tex"] * output.latex
+            folders.claim(output.out, kind, [folders.SUMMARY, "report.html", *files, *extras])
+        elif output.xlsx or output.latex:
+            raise InputError("--xlsx and --latex need a folder: add --out.")
+        with collecting(silent=True) as messages:
+            yield messages
+    except InputError as error:
+        _stop(str(error), 2)
+    except BrokenPipeError:
+        raise
+    except (OSError, MemoryError, BrokenExecutor) as error:
+        _stop(f"{str(error) or 'Out of memory'}. Any earlier result is unchanged.", 1)
+    except KeyboardInterrupt:
+        _stop("Interrupted. Run the same command again to resume a study that has --out.", 130)
+
+
+def areas_table(comparison: "Comparison") -> str:
+    import numpy as np
+
+    from bayes_sae.display import Summary
+
+    table, title = comparison.table, "Estimates and their errors"
+    if len(table) > _MOST_ROWS:
+        title = f"The {_SELECTED_ROWS} of {len(table):,} areas whose two errors differ most"
+        ratios = table["variance_ratio"].where(table["variance_ratio"] > 0)
+        table = table.iloc[np.argsort(-np.abs(np.log(ratios.to_numpy())))[:_SELECTED_ROWS]]
+    shown = table[list(_HEADINGS)].rename(columns=_HEADINGS).rename_axis(index=None, columns="area")
+    shown = shown.rename(index=lambda label: _shorten(str(label)))
+    return Summary(title, [shown])
+
+
+def _shorten(label: str) -> str:
+    return label if len(label) <= _LABEL_WIDTH else f"{label[: _LABEL_WIDTH - 3]}..."
+
+
+def finish(
+    result: "Result",
+    output: OutputFlags,
+    arguments: list[str] | None,
+    messages: list[str],
+    lead: str = "",
+) -> None:
+    """Save the result with the command that repeats it, then print it."""
+    from bayes_sae.display import Summary, printable
+
+    words = list(arguments or [])
+    if not any(word.split("=")[0] == "--seed" for word in words):
+        words += ["--seed", str(result.seed)]
+    result.record["command"] = shlex.join(["bayes-sae", *words]) if arguments else None
+    result.record["warnings"] = list(dict.fromkeys([*messages, *result.warnings]))
+    if output.out is not None:
+        result.save(output.out, xlsx=output.xlsx, latex=output.latex)
+
+    summary, warnings = result.summary(), [f"Warning: {text}" for text in result.warnings]
+    blocks = [
+        block for block in summary.blocks if not (isinstance(block, str) and block in warnings)
+    ]
+    print(*filter(None, [lead, Summary(summary.title_text, blocks)]), sep="\n\n", flush=True)
+    for warning in warnings:
+        print(f"\n{printable(warning)}", file=sys.stderr, flush=True)
+    if output.out is not None:
+        print(f"\nThe report is at {printable(output.out / 'report.html')}")
