@@ -105,7 +105,7 @@ def mix_nodes(
 
     def conditional(rows: slice, areas: slice) -> Conditional:
         predictor = coefficients[rows] @ model.design.basis[areas].T
-        at = model.margin.local(model.sizes[areas], predictor, spread[rows, :, None])
+        at = model.margin.local(model.area_sizes[areas], predictor, spread[rows, :, None])
         counts = model.widen(data[rows], areas)[:, None]
         return Conditional(model.margin.law(*at.posterior(counts)))
 

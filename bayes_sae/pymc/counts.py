@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 
 from bayes_sae.arrays import FloatArray
 from bayes_sae.families.counts import coefficient_prior, profile_of
-from bayes_sae.models.counts import CountModel, density
+from bayes_sae.models.counts import CountModel
 from bayes_sae.priors import ScaledPrior
 from bayes_sae.pymc.spread import spread_variable
 
@@ -82,7 +82,7 @@ def _varying(model: CountModel) -> Any:
     return _binomial_beta if model.bounds[1] == 1 else _poisson_gamma
 
 
-def _log_density(model: CountModel) -> Any:
+def log_density(model: CountModel) -> Any:
     def logp(count: Any, size: Any, predictor: Any, spread: Any) -> Any:
         def constant(z: Any) -> Any:
             safe = pt.maximum(z, 1)
@@ -120,7 +120,7 @@ def build(model: CountModel, prior: ScaledPrior) -> pm.Model:
 
         observed = pm.Data("response", np.array(model.data[0]))
         inputs = (
-            pm.Data("size", np.array(model.fitted_sizes)),
+            pm.Data("size", np.array(model.sizes)),
             *local(pm.Data("fitted_design", np.array(model.fitted_basis, order="C"))),
         )
         if prior.general:
@@ -130,7 +130,7 @@ def build(model: CountModel, prior: ScaledPrior) -> pm.Model:
             pm.CustomDist(
                 "count",
                 *inputs,
-                logp=_log_density(model),
+                logp=log_density(model),
                 random=_sampler(model),
                 observed=observed,
             )
@@ -142,7 +142,10 @@ def build(model: CountModel, prior: ScaledPrior) -> pm.Model:
         pm.Deterministic("coefficients", pt.dot(to_user, working), dims="coefficient")
 
         predictor, own = local(pm.Data("design", np.array(model.design.basis)))
-        sizes, curvature = pm.Data("area_size", np.array(model.sizes)), model.margin.polynomial[2]
+        sizes, curvature = (
+            pm.Data("area_size", np.array(model.area_sizes)),
+            model.margin.polynomial[2],
+        )
         prior_mean = pt.sigmoid(predictor) if curvature else pt.exp(predictor)
         counts = pm.Data("area_count", np.array(model.widen(model.data)[0]))
         mean = (prior_mean + own * counts) / (1 + own * sizes)

@@ -202,7 +202,7 @@ class CountFit(BatchFit[CountModel]):
         spread = spread + self.parameters.dispersion
         location = location - np.minimum(spread, 0) * by_area[1] / by_area[2]
         predictor = self.parameters.coefficients @ basis.T + location
-        at = model.margin.local(model.sizes, predictor, np.maximum(spread, 0))
+        at = model.margin.local(model.area_sizes, predictor, np.maximum(spread, 0))
         return model.margin.law(*at.posterior(model.widen(observed)))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from bayes_sae.arrays import FloatArray, IntArray, blocks
 from bayes_sae.errors import ConvergenceWarning, warn
 from bayes_sae.exact.counts import rules
+from bayes_sae.exact.counts.merging import merge_runs
 from bayes_sae.exact.counts.rules import Rule
 from bayes_sae.exact.grid import STUDY_ACCURACY, place_nodes
 from bayes_sae.families.counts import NEGLIGIBLE, finite_moments, mix_nodes, profile_of
@@ -28,13 +29,13 @@ _ORDERS = {
     4: (3, 5, 7),
     5: (3, 5),
 }
+_STUDY_ORDERS = {1: (3, 5, 7, 11, 17), 2: (3, 4, 5, 7), 3: (3, 4, 5)}
 #: Data sets of a study on which the order is tried out.
 _PILOTS = 8
 _FEWEST_EFFECTIVE = 200
+_METROPOLIS_STEPS = 4
 #: Quantiles converge more slowly than moments, so small problems get this many nodes × areas a run.
 _SPARE_NODES = 12_000
-#: The shape from which a study's distribution functions use the cube-root approximation.
-_NORMAL_FROM = 10.0
 
 
 @dataclass(frozen=True)
@@ -46,32 +47,53 @@ class _Centres:
     shares: FloatArray  # (R, G) Laplace's posterior weights
     heights: FloatArray  # (R, G)
     modes: FloatArray  # (R, G, p)
-    factors: FloatArray  # (R, G, p, p)
+    factors: FloatArray  # (R, G, p, p) symmetric roots, whose axes agree from spread to spread
+
+    def _evaluate(
+        self, rows: IntArray, runs: IntArray, offsets: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The coefficients at n standardised offsets, and the log density there over the peak's."""
+        model, prior = self.surface.model, self.surface.prior
+        coefficients, logs = self.modes[rows, runs], -self.heights[rows, runs]
+        for block in blocks(len(rows), len(model.fitted) + offsets.shape[1] ** 2, DENSITY_BLOCK):
+            run = (rows[block], runs[block])
+            coefficients[block] += np.einsum("kij,kj->ki", self.factors[run], offsets[block])
+            at = model.fitted_local(Parameters(coefficients[block], self.spread[run][:, None]))
+            logs[block] += model.margin.log_density(self.surface.data[run[0]], at).sum(axis=1)
+        return coefficients, logs if prior is None else logs + prior.log_density(coefficients)
 
     def weigh(self, rule: Rule, rows: IntArray) -> tuple[FloatArray, FloatArray]:
         """The coefficients at the rule's nodes, (r, K, p), and their weights, (r, K)."""
-        model, prior = self.surface.model, self.surface.prior
-        coefficients = np.empty((len(rows), *rule.offsets.shape))
-        logs = np.empty(coefficients.shape[:2])
-        for nodes in blocks(len(rule.groups), len(model.fitted), 2 * DENSITY_BLOCK):
-            groups = rule.groups[nodes]
-            for block in blocks(len(rows), len(groups) * len(model.fitted), 2 * DENSITY_BLOCK):
-                place = (rows[block, None], groups)
-                moves = np.einsum("rkij,kj->rki", self.factors[place], rule.offsets[nodes])
-                coefficients[block, nodes] = self.modes[place] + moves
-                predictor = coefficients[block, nodes] @ model.fitted_basis.T
-                at = model.margin.local(
-                    model.fitted_sizes, predictor, self.spread[place][..., None]
-                )
-                density = model.margin.log_density(self.surface.data[place[0]], at)
-                logs[block, nodes] = density.sum(axis=2) - self.heights[place]
-        if prior is not None:
-            logs += prior.log_density(coefficients)
-        shares = self.shares[rows[:, None], rule.groups]
-        weights = np.where(shares == 0, 0, shares * np.exp(logs + rule.log_weights))
+        weights = self.shares[rows[:, None], rule.groups]
+        coefficients = self.modes[rows[:, None], rule.groups]
+        owners, nodes = used = np.nonzero(weights > 0)
+        coefficients[used], logs = self._evaluate(
+            rows[owners], rule.groups[nodes], rule.offsets[nodes]
+        )
+        weights[used] *= np.exp(logs + rule.log_weights[nodes])
         return coefficients, weights / weights.sum(axis=1, keepdims=True)
 
-    def hermite_order(self, tolerance: float) -> int | None:
+    @np.errstate(all="ignore")
+    def scatter(
+        self, rows: IntArray, runs: IntArray, offsets: FloatArray, rng: np.random.Generator
+    ) -> Parameters:
+        """Move draws off a rule's few nodes, by independence Metropolis steps at their spreads."""
+        count, width = offsets.shape
+        degrees = rules.t_degrees(width)
+
+        def excess(points: FloatArray) -> tuple[FloatArray, FloatArray]:
+            found, logs = self._evaluate(rows, runs, points)
+            return found, logs + (degrees + width) / 2 * np.log1p((points**2).sum(axis=1) / degrees)
+
+        coefficients, current = excess(offsets)
+        for _ in range(_METROPOLIS_STEPS):
+            scale = np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
+            proposed, logs = excess(scale * rng.standard_normal((count, width)))
+            taken = logs - current > -rng.standard_exponential(count)
+            coefficients[taken], current[taken] = proposed[taken], logs[taken]
+        return Parameters(coefficients, self.spread[rows, runs][:, None])
+
+    def hermite_order(self, orders: tuple[int, ...], tolerance: float) -> int | None:
         """The lowest order whose first two moments of the coefficients the next order confirms."""
         runs, width = self.modes.shape[1:]
         rows = np.flatnonzero(~np.isnan(self.shares[:, 0]))[:_PILOTS]
@@ -79,7 +101,7 @@ class _Centres:
             return 1
         levels = np.searchsorted(self.shares[rows].mean(axis=0).cumsum(), [0.2, 0.5, 0.8, 0.99])
         previous, last = 0, np.array(np.inf)
-        for order in _ORDERS.get(width, ()):
+        for order in orders:
             rule = rules.gauss_hermite(runs, width, order)
             rule = rule.take(np.isin(rule.groups, levels))
             found = self.weigh(rule, rows)[1] @ np.hstack([rule.offsets, rule.offsets**2])
@@ -103,7 +125,8 @@ def _find_centres(
     # The grid serves every data set, and each needs only a part of it.
     needed = len(spreads)
     if len(data) > 1 and not growth:
-        needed = max(1, (shares > accuracy / 10).sum(axis=1).max())
+        shares = np.where(shares < accuracy / 3, 0, shares)
+        needed = max(1, (shares > 0).sum(axis=1).max())
     own = np.sort(np.argsort(-shares, axis=1)[:, :needed], axis=1)
     place = (profile.find(spreads)[own], np.arange(len(data))[:, None])
     sizes, vectors = np.linalg.eigh(profile.covariances[place])
@@ -113,12 +136,16 @@ def _find_centres(
         np.take_along_axis(shares, own, axis=1),
         profile.heights[place],
         profile.modes[place],
-        vectors * np.sqrt(np.abs(sizes))[..., None, :],
+        (vectors * np.sqrt(np.abs(sizes))[..., None, :]) @ vectors.mT,
     )
 
 
 def _mix(centres: _Centres, rule: Rule, coefficients: FloatArray, weights: FloatArray) -> Mixture:
-    return mix_nodes(
+    def complete(nodes: IntArray, rng: np.random.Generator) -> Parameters:
+        rows, nodes = np.repeat(np.arange(len(nodes)), nodes.shape[1]), nodes.ravel()
+        return centres.scatter(rows, rule.groups[nodes], rule.offsets[nodes], rng)
+
+    mixture = mix_nodes(
         centres.surface.model,
         centres.surface.data,
         coefficients,
@@ -127,11 +154,12 @@ def _mix(centres: _Centres, rule: Rule, coefficients: FloatArray, weights: Float
         np.flatnonzero(np.diff(rule.groups, prepend=-1)),
         rule.batches,
     )
+    return replace(mixture, complete=complete)
 
 
 def _one_posterior(centres: _Centres, rng: np.random.Generator) -> Mixture:
     model, (runs, width) = centres.surface.model, centres.modes.shape[1:]
-    order = centres.hermite_order(tolerance=1e-4 if width <= 3 else 1e-3)
+    order = centres.hermite_order(_ORDERS.get(width, ()), tolerance=1e-4 if width <= 3 else 1e-3)
     if order is None:
         total = int(np.clip(2**20 // len(model.fitted), 2**10, 2**14))
         rule = rules.importance_points(centres.shares[0], width, total, rng)
@@ -151,46 +179,16 @@ def _one_posterior(centres: _Centres, rng: np.random.Generator) -> Mixture:
     return _mix(centres, rule, coefficients, weights / weights.sum())
 
 
-def _merge_runs(model: CountModel, full: Mixture, runs: int) -> Mixture:
-    """One law for each run of nodes, with the run's mean and variance.
-
-    No moment changes, and a quantile needs a fraction of the incomplete gamma or beta functions.
-    """
-    count = len(full.weights)
-    nested = full.weights.reshape(count, runs, -1)
-    weights = nested.sum(axis=2)
-    within = np.where(weights[..., None] > 0, nested / weights[..., None], 1 / nested.shape[2])
-    mean, variance, sampling = np.empty((3, count, runs, len(model.areas)))
-    for rows in blocks(count, full.weights.shape[1] * len(model.areas), 2**15):
-        law, shares = full.conditional(rows, ALL).law, within[rows, :, None]
-        means = law.mean.reshape(*within[rows].shape, -1)
-        mean[rows] = (shares @ means)[:, :, 0]
-        sampling[rows] = (shares @ law.variance.reshape(means.shape))[:, :, 0]
-        variance[rows] = sampling[rows] + (shares @ (means - mean[rows, :, None]) ** 2)[:, :, 0]
-
-    def conditional(rows: slice, areas: slice) -> Conditional:
-        place = (rows, ALL, areas)
-        law = model.margin.law(mean[place], variance[place])
-        return Conditional(replace(law, normal_from=_NORMAL_FROM), sampling[place])
-
-    def complete(nodes: IntArray, rng: np.random.Generator) -> Parameters:
-        steps = within.cumsum(axis=2)[np.arange(len(nodes))[:, None], nodes, :-1]
-        picked = (rng.random((*nodes.shape, 1)) > steps).sum(axis=2)
-        return full.complete(nodes * within.shape[2] + picked, rng)
-
-    return Mixture(model, weights, full.spread[:, :: within.shape[2]], conditional, complete)
-
-
 def _study(centres: _Centres, rng: np.random.Generator) -> Mixture:
     model, (count, runs, width) = centres.surface.model, centres.modes.shape
     # The coefficients cause about p/m of a posterior variance, so they need that much less care.
-    if width <= 3:
-        order = centres.hermite_order(tolerance=5e-4 * len(model.fitted) / width)
-        rule = rules.gauss_hermite(runs, width, order or _ORDERS[width][-2])
+    if width in _STUDY_ORDERS:
+        order = centres.hermite_order(_STUDY_ORDERS[width], 5e-4 * len(model.fitted) / width)
+        rule = rules.gauss_hermite(runs, width, order or _STUDY_ORDERS[width][-1])
     else:
         rule = rules.balanced_points(runs, width, rng)
     full = _mix(centres, rule, *centres.weigh(rule, np.arange(count)))
-    return _merge_runs(model, full, runs)
+    return merge_runs(model, full, runs)
 
 
 @np.errstate(all="ignore")
@@ -199,4 +197,4 @@ def integrate(
 ) -> Mixture:
     if len(data) == 1:
         return _one_posterior(_find_centres(model, data, prior, accuracy=1e-7), rng)
-    return _study(_find_centres(model, data, prior, accuracy=STUDY_ACCURACY), rng)
+    return _study(_find_centres(model, data, prior, accuracy=10 * STUDY_ACCURACY), rng)

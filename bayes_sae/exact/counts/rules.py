@@ -43,6 +43,11 @@ def gauss_hermite(runs: int, width: int, order: int) -> Rule:
     return Rule(groups, np.tile(offsets, (runs, 1)), np.tile(log_weights, runs))
 
 
+def t_degrees(width: int) -> int:
+    """For a proposal whose tails cover the posterior's, yet whose bulk is like the normal's."""
+    return 10 + 4 * width
+
+
 def _sobol(count: int, width: int, rng: np.random.Generator) -> FloatArray:
     from scipy.stats import qmc  # slow to import, and needed for wide designs only
 
@@ -62,7 +67,7 @@ def balanced_points(runs: int, width: int, rng: np.random.Generator) -> Rule:
 
 def importance_points(shares: FloatArray, width: int, total: int, rng: np.random.Generator) -> Rule:
     """Mirrored, scrambled Sobol points of a t law: about ``total``, divided by ``shares``."""
-    degrees, total = 10 + 4 * width, max(total, 16 * BATCHES * width)
+    degrees, total = t_degrees(width), max(total, 16 * BATCHES * width)
     pairs = 2 ** np.round(np.log2(np.maximum(shares * total / (2 * BATCHES), 1))).astype(np.intp)
     # Taken longest first, each run is an aligned block of the sequence, and so is even by itself.
     by_length = np.argsort(-pairs, kind="stable")
@@ -74,7 +79,9 @@ def importance_points(shares: FloatArray, width: int, total: int, rng: np.random
     squares = (half**2).sum(axis=1)
     weights = (degrees + width) / 2 * np.log1p(squares / degrees) - squares / 2
     weights = np.exp(weights - weights.max())
-    weights /= 2 * np.bincount(groups, weights)[groups]
+    batches = np.repeat(np.arange(BATCHES), pairs.sum())
+    cells = groups * BATCHES + batches
+    weights /= 2 * BATCHES * np.bincount(cells, weights)[cells]
     # Each batch is stretched to give the normal law's covariance exactly, which leaves to chance
     # only the posterior's departure from that law.
     half, pooled = half.reshape(BATCHES, -1, width), (weights * shares[groups]).reshape(BATCHES, -1)
@@ -82,7 +89,6 @@ def importance_points(shares: FloatArray, width: int, total: int, rng: np.random
     sizes, vectors = np.linalg.eigh((half.mT * pooled[:, None]) @ half)
     half = (half @ (vectors / np.sqrt(sizes)[:, None]) @ vectors.mT).reshape(-1, width)
     log_weights = np.log(weights) + (half**2).sum(axis=1) / 2
-    batches = np.repeat(np.arange(BATCHES), pairs.sum())
     rule = Rule(
         np.tile(groups, 2), np.vstack([half, -half]), np.tile(log_weights, 2), np.tile(batches, 2)
     )

@@ -16,6 +16,10 @@ from bayes_sae.models.counts.model import CountModel
 #: The density's many temporaries stay in cache at this many elements each.
 DENSITY_BLOCK = 12_000
 
+# glibc returns freed memory to the system, and faults it in again, for every block, until it has
+# once seen a large array freed. That costs a sixth of a fit's time.
+np.empty(2**21)
+
 _STEPS = 200
 _FIRST_REACH = 2.0
 
@@ -82,7 +86,7 @@ class Surface:
 
     def start(self, rows: IntArray) -> FloatArray:
         """Points of spread 0, from a weighted regression of the smoothed direct estimates."""
-        margin, sizes, basis = self.model.margin, self.model.fitted_sizes, self.model.fitted_basis
+        margin, sizes, basis = self.model.margin, self.model.sizes, self.model.fitted_basis
         predictor = margin.link(margin.smoothed(take_rows(self.data, rows), sizes))
         weights = sizes * margin.local(sizes, predictor, np.zeros(1)).variance
         weights = np.broadcast_to(weights, (len(rows), len(sizes)))
@@ -105,7 +109,7 @@ class Surface:
         curvature = np.empty((count, width, width))
         for block in blocks(count, len(model.fitted), DENSITY_BLOCK):
             predictor = points[block, :-1] @ model.fitted_basis.T
-            at = model.margin.local(model.fitted_sizes, predictor, points[block, -1:])
+            at = model.margin.local(model.sizes, predictor, points[block, -1:])
             parts = list(model.margin.derivatives(take_rows(self.data, rows[block]), at))
             # Where the mean has been kept from underflow, the log density is linear in ζ.
             parts[0] += parts[1] * (predictor - predictor.clip(-PREDICTOR_LIMIT, PREDICTOR_LIMIT))

@@ -38,7 +38,7 @@ class Profile:
         usable = np.ones(count, dtype=bool) if surface.prior else ~model.undetermined(surface.data)
         self._rows = np.flatnonzero(usable)
         # One posterior is reported to many digits. In a study, any centre near the mode will do.
-        self._tolerance = 1e-7 if count == 1 else 0.02
+        self._tolerance = 1e-7 if count == 1 else min(0.02, 2e-6 * len(model.fitted) ** 2)
         self._floor = model.balanced_spread
         self._ample = ample_spread(model)
         self.limit = _FARTHEST * self._ample

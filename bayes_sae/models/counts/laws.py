@@ -23,7 +23,7 @@ class Skewed(ABC):
 
     mean: FloatArray
     variance: FloatArray
-    #: From this shape on, ``cdf`` takes a cube root to be normal, and errs by about 0.005/shape.
+    #: From this shape on, ``cdf`` takes a cube root to be normal, and errs by under 0.007/shape.
     normal_from: float = _NEARLY_NORMAL
 
     @abstractmethod

@@ -28,8 +28,8 @@ class CountModel(Model):
 
     Attributes:
         margin: The kind of count.
-        sizes: Each area's exposure or trials, (M,); 0 where it is unsampled.
-        fitted_sizes, fitted_basis: The sizes and the working design of the fitted areas.
+        area_sizes: Each area's exposure or trials, (M,); 0 where it is unsampled.
+        sizes, fitted_basis: The sizes and the working design of the fitted areas.
         pooled_rate: The total count over the total size.
     """
 
@@ -41,7 +41,7 @@ class CountModel(Model):
         self, formula: str, data: Any, area: Any, keyword: str, size: Any, margin: Margin
     ) -> None:
         frame = as_frame(data)
-        self.formula, self.margin = formula, margin
+        self.formula, self.margin, self.size_name = formula, margin, keyword
         self.areas = area_labels(frame, area)
         terms = Formula(formula, frame, self.areas)
         size_name = str(find_column(frame, size, f"{keyword}="))
@@ -49,10 +49,10 @@ class CountModel(Model):
         counts, sizes, sampled = checks.read_counts(
             terms.response, numbers(frame, size, f"{keyword}=", self.areas), self.areas, columns
         )
-        self.sizes, self.sampled = frozen(sizes), frozen(sampled)
+        self.area_sizes, self.sampled = frozen(sizes), frozen(sampled)
         self.fitted = frozen(np.flatnonzero(sampled))
         self.design = Design(terms.matrix, terms.names, sampled)
-        self.fitted_sizes = frozen(sizes[sampled])
+        self.sizes = frozen(sizes[sampled])
         self.fitted_basis = frozen(np.asfortranarray(self.design.basis[sampled]))
         self.data = frozen(counts[sampled][None])
         if len(self.fitted) <= len(terms.names):
@@ -81,12 +81,12 @@ class CountModel(Model):
     def local(self, parameters: Parameters, areas: slice = ALL) -> Local:
         """All areas, or a slice of them, at each row of parameters."""
         predictor = parameters.coefficients @ self.design.basis[areas].T
-        return self.margin.local(self.sizes[areas], predictor, parameters.dispersion)
+        return self.margin.local(self.area_sizes[areas], predictor, parameters.dispersion)
 
     def fitted_local(self, parameters: Parameters) -> Local:
         """The fitted areas at each row of parameters."""
         predictor = parameters.coefficients @ self.fitted_basis.T
-        return self.margin.local(self.fitted_sizes, predictor, parameters.dispersion)
+        return self.margin.local(self.sizes, predictor, parameters.dispersion)
 
     def widen(self, values: FloatArray, areas: slice = ALL) -> FloatArray:
         """Values for the fitted areas, (..., m), laid over ``areas`` with 0 for the unsampled."""
@@ -100,7 +100,7 @@ class CountModel(Model):
 
     def undetermined(self, data: FloatArray, keep: FloatArray | None = None) -> BoolArray:
         """Data sets whose counts off the ends of their range do not span the design: (R,)."""
-        informative = self.margin.informative(data, self.fitted_sizes)
+        informative = self.margin.informative(data, self.sizes)
         if keep is not None:
             informative = informative & (keep > 0)
         basis = self.fitted_basis
@@ -120,7 +120,7 @@ class CountModel(Model):
 
     def log_likelihood(self, data: FloatArray, parameters: Parameters) -> FloatArray:
         varying = self.margin.log_density(data, self.fitted_local(parameters))
-        return varying + self.margin.constant(data, self.fitted_sizes)
+        return varying + self.margin.constant(data, self.sizes)
 
     def residuals(self, data: FloatArray, parameters: Parameters) -> FloatArray:
         at = self.fitted_local(parameters)
@@ -137,13 +137,13 @@ class CountModel(Model):
         at = self.local(parameters)
         variance = at.variance * at.spread / (1 - at.curvature * at.spread)
         targets = self.margin.law(at.mean, variance).draw(rng)
-        return self.margin.draw(self.fitted_sizes, targets[:, self.fitted], rng), targets
+        return self.margin.draw(self.sizes, targets[:, self.fitted], rng), targets
 
     def direct_estimates(self, data: FloatArray) -> FloatArray:
-        return data / self.fitted_sizes
+        return data / self.sizes
 
     def with_direct(self, row: int, values: FloatArray) -> FloatArray:
-        size = self.fitted_sizes[row : row + 1]
+        size = self.sizes[row : row + 1]
         values = np.asarray(values, dtype=float)
         wanted = np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1) * size
         counts = np.round(wanted).clip(0, self.margin.largest(size))
@@ -171,7 +171,7 @@ class CountModel(Model):
 
     @cached_property
     def balanced_spread(self) -> float:
-        return self.balancing_spread(float(np.median(self.fitted_sizes)))
+        return self.balancing_spread(float(np.median(self.sizes)))
 
     def name_dispersion(self, dispersion: FloatArray) -> dict[str, Any]:
         return {"precision": math.inf if dispersion[0] == 0 else 1 / float(dispersion[0])}
