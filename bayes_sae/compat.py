@@ -34,7 +34,7 @@ def inference_data(groups: Mapping[str, Any]) -> Any:
 
 def group(container: Any, name: str) -> Any:
     """One group of either container as an xarray data set, or None."""
-    found = getattr(container, name, None)
+    found: Any = getattr(container, name, None)
     return found.to_dataset() if hasattr(found, "children") else found
 
 

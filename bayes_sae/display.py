@@ -4,11 +4,11 @@ import html
 import re
 import textwrap
 from collections.abc import Iterable
-from typing import Self
+from typing import Self, TypeAlias
 
 import pandas as pd
 
-Block = str | pd.DataFrame
+Block: TypeAlias = str | pd.DataFrame
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 

@@ -139,7 +139,7 @@ class Posterior(Summarised):
                 for name, column in (values | named).items()
             }
             if len(named) == 1:
-                # A lone dispersion parameter is a function of the spread, whose law is known better.
+                # A lone dispersion parameter follows from the spread, whose law is known better.
                 spread = self.spread_quantiles(probabilities)
                 moved = model.with_spread(draws.take(np.zeros(3, dtype=np.intp)), spread)
                 ((name, (median, *ends)),) = model.dispersion_draws(moved.dispersion).items()

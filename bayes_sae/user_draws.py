@@ -43,7 +43,8 @@ def _by_area(model: Model, variable: Any) -> FloatArray:
     unusable = ~np.isfinite(values).all(axis=(0, 1))
     if unusable.any():
         raise InputError(
-            f"{variable.name!r} has draws that are not finite in {name_areas(model.areas[unusable])}."
+            f"{variable.name!r} has draws that are not finite in "
+            f"{name_areas(model.areas[unusable])}."
         )
     return values
 

@@ -96,7 +96,7 @@ def _match(cells: tuple[str, ...], areas: pd.Index, path: Path) -> pd.Index:
     positions = {str(guard(label)): position for position, label in enumerate(areas)}
     if unknown := [cell for cell in dict.fromkeys(cells) if cell not in positions]:
         raise InputError(
-            f"{path.name} has been changed since it was saved: it did not hold {name_areas(unknown)}. "
-            "Restore the file, or run the analysis again."
+            f"{path.name} has been changed since it was saved: it did not hold "
+            f"{name_areas(unknown)}. Restore the file, or run the analysis again."
         )
     return areas[[positions[cell] for cell in cells]]

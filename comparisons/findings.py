@@ -25,7 +25,7 @@ def threshold(count: int) -> float:
 
 
 def matched_terms(table: pd.DataFrame, components: pd.DataFrame, column: str) -> pd.DataFrame:
-    """The ``mse`` or ``conditional_mse`` as three parts that sum to it, like a posterior variance."""
+    """The ``mse`` or ``conditional_mse`` in three parts, to match a posterior variance's."""
     prefix = column.removesuffix("mse")
     g2, g3 = components[f"{prefix}g2"], components[f"{prefix}g3"]
     return pd.DataFrame(
@@ -53,8 +53,8 @@ def _estimates(table: pd.DataFrame, components: pd.DataFrame) -> str:
         return f"The two sides' estimates agree {how}."
     verdict = "agree closely" if real.max() < 0.25 else "differ"
     return (
-        f"The two sides' estimates {verdict}: the largest gap, in {name_areas([real.idxmax()])}, is "
-        f"{real.max():.2f} of a posterior standard deviation."
+        f"The two sides' estimates {verdict}: the largest gap, in {name_areas([real.idxmax()])}, "
+        f"is {real.max():.2f} of a posterior standard deviation."
     )
 
 
@@ -85,9 +85,15 @@ def _variances(
             "smaller": int((material & (gaps < 0)).sum()),
         }
         parts = " and ".join(f"{side} in {_count(count)}" for side, count in sides.items() if count)
-        text = f"Against the {name}, the posterior variance is over {_CLOSE:.0%} {parts}, of {len(gaps):,}."
+        text = (
+            f"Against the {name}, the posterior variance is over {_CLOSE:.0%} {parts}, of "
+            f"{len(gaps):,}."
+        )
     else:
-        text = f"The posterior variance is within {_CLOSE:.0%} of the {name} wherever they can be told apart."
+        text = (
+            f"The posterior variance is within {_CLOSE:.0%} of the {name} wherever they can be "
+            "told apart."
+        )
         if real.all():
             text = f"The posterior variance is within {_CLOSE:.0%} of the {name} in every area."
     text += f" The median ratio is {ratios.median():.2f}."
@@ -124,9 +130,9 @@ def _boundary(record: Mapping[str, Any]) -> str:
     if fit["spread"] == 0:
         return (
             f"Empirical Bayes puts the {name} at exactly 0, and so shrinks every area fully to the "
-            f"regression. The data do not rule out a larger value: its posterior has {range_}. Full "
-            "Bayes averages over those values, so it shrinks less and keeps some weight on each "
-            "area's own data."
+            f"regression. The data do not rule out a larger value: its posterior has {range_}. "
+            "Full Bayes averages over those values, so it shrinks less and keeps some weight on "
+            "each area's own data."
         )
     return (
         f"Empirical Bayes uses one value of the {name}, {number(fit['spread'])}. Full Bayes "

@@ -36,9 +36,10 @@ def find_roots(
         if not going.any():
             break
         if not going.all():
-            active, older, newer, at_older, at_newer, point = (
-                array[going] for array in (active, older, newer, at_older, at_newer, point)
-            )
+            active, point = active[going], point[going]
+            older, newer, at_older, at_newer = np.array([older, newer, at_older, at_newer])[
+                :, going
+            ]
         value = function(rows[active], point)
         same_side = (value > 0) == (at_newer > 0)
         damping = 1 - value / at_newer

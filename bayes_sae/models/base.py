@@ -103,7 +103,7 @@ class Model(Summarised, ABC):
                 construct(self, *arguments, **keywords)
             self.warnings = tuple(messages)
 
-        cls.__init__ = recording  # type: ignore[method-assign]
+        cls.__init__ = recording  # type: ignore[assignment, method-assign]
 
     def with_data(self, data: FloatArray) -> Self:
         """The same design with one other data set, (1, m, ...), as if it had been observed."""

@@ -35,6 +35,10 @@ def _percent(value: float) -> str:
     return f"{abs(value):.{0 if abs(value) >= 0.095 else 1}%}"
 
 
+def _largest(values: FloatArray) -> tuple[int, int]:
+    return divmod(int(values.argmax()), values.shape[1])
+
+
 class _Judge:
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
@@ -46,8 +50,7 @@ class _Judge:
 
     def worst(self, measure: int) -> tuple[int, int]:
         sizes = np.nan_to_num(np.abs(self.bias[:, measure]), nan=np.inf, posinf=np.inf)
-        point, group = np.unravel_index(sizes.argmax(), sizes.shape)
-        return int(point), int(group)
+        return _largest(sizes)
 
     def score(self, measure: int) -> float:
         point, group = self.worst(measure)
@@ -89,9 +92,7 @@ class _Judge:
         real = ~(bias <= self.multiple * error)
         failing, (point, group) = real & ~(bias <= _BIAS_LIMIT), self.worst(measure)
         if failing.any():
-            point, group = np.unravel_index(
-                np.where(failing, np.nan_to_num(bias, nan=np.inf), 0).argmax(), bias.shape
-            )
+            point, group = _largest(np.where(failing, np.nan_to_num(bias, nan=np.inf), 0))
             text = f"fails: it {self.state(measure, point, group)}"
             others = [
                 name
@@ -101,11 +102,14 @@ class _Judge:
             if others:
                 text += f", and is also off by more than {_BIAS_LIMIT:.0%} for {listing(others, 4)}"
         elif real[point, group]:
-            text = f"is within {_BIAS_LIMIT:.0%} everywhere: at worst it {self.state(measure, point, group)}"
+            text = (
+                f"is within {_BIAS_LIMIT:.0%} everywhere: at worst it "
+                f"{self.state(measure, point, group)}"
+            )
         else:
             text = (
-                f"has a worst bias of {_percent(bias[point, group])} (± {_percent(error[point, group])}), "
-                "which lies within Monte Carlo error"
+                f"has a worst bias of {_percent(bias[point, group])} (± "
+                f"{_percent(error[point, group])}), which lies within Monte Carlo error"
             )
         return f"{text}.{self._coverage(measure)}"
 
@@ -114,7 +118,7 @@ class _Judge:
         coverage, error = values["coverage"][:, measure], values["coverage_mcse"][:, measure]
         if level is None or np.isnan(coverage).any():
             return ""
-        point, group = np.unravel_index(coverage.argmin(), coverage.shape)
+        point, group = _largest(-coverage)
         shortfall = level - coverage[point, group]
         if shortfall > max(_COVERAGE_LIMIT, self.multiple * error[point, group]):
             return (
@@ -148,7 +152,10 @@ def recommend(evidence: Evidence) -> dict[str, Any]:
     tied = [j for j in close if j != chosen]
     chance = [names[j] for j in tied if judge.within_error(chosen, j)]
     if chance:
-        text += f" The difference between its bias and that of {listing(chance)} lies within Monte Carlo error."
+        text += (
+            f" The difference between its bias and that of {listing(chance)} lies within Monte "
+            "Carlo error."
+        )
     if slight := [names[j] for j in tied if names[j] not in chance]:
         text += f" In bias there is little to choose between it and {listing(slight)}."
     if tied:

@@ -89,14 +89,18 @@ def _warn_of_losses(experiment: Experiment, tallies: list[Tally]) -> None:
     for name, row in fits[(fits["failed"] > 0) | (fits["failed_resamples"] > 0)].iterrows():
         warn(
             f"{name} failed on {row['failed']:,.0f} of {total:,} data sets, and on "
-            f"{row['failed_resamples']:,.0f} resamples within the rest. Its figures leave those out.",
+            f"{row['failed_resamples']:,.0f} resamples within the rest. Its figures leave those "
+            "out.",
             ConvergenceWarning,
         )
 
 
 def _setting(experiment: Experiment, origin: str, given: Mapping[Any, Any]) -> list[str]:
     errors, model = experiment.errors, experiment.model
-    text = f"{experiment.replicates:,} data sets were simulated on this design: {model.describe()} {origin}"
+    text = (
+        f"{experiment.replicates:,} data sets were simulated on this design: {model.describe()} "
+        f"{origin}"
+    )
     if not errors.normal:
         text += f" The area effects are {errors.effects} and the sampling errors {errors.sampling}."
     if len(experiment.truths) > 1:
@@ -135,7 +139,7 @@ def calibrate(
 
     Args:
         model: Any model of ``bayes_sae``.
-        truth: True values of ``coefficients`` and of the model's parameters. Any left out are fitted.
+        truth: True values of ``coefficients`` and the parameters. Any left out are fitted.
         measures: Each ``"METHOD:MSE"`` or ``"bayes:PRIOR"``, a prior object, or a ``Measure``.
             By default, the errors that ``compare`` shows.
         replicates: The number of data sets.
@@ -229,7 +233,9 @@ def calibrate(
             "level": experiment.level,
             "sweep": [model.name_dispersion(point.dispersion[0]) for point in points[1:]],
             "resamples": experiment.resamples,
+            "groups": None if groups is None else {str(k): str(v) for k, v in dict(groups).items()},
             "engine": engine,
+            "audit": audit,
         },
         "seed": experiment.seed,
         "versions": versions(),

@@ -61,8 +61,10 @@ def _root(
 @app.command(
     epilog=_examples(
         "compare --example milk --out milk",
-        'compare counties.csv --model fay-herriot --formula "y ~ x" --variance D --area county --calibrate --out results',
-        'compare deaths.xlsx --model poisson-gamma --formula "deaths ~ x" --exposure expected --area district --engine exact --out results',
+        'compare counties.csv --model fay-herriot --formula "y ~ x" --variance D --area county '
+        "--calibrate --out results",
+        'compare deaths.xlsx --model poisson-gamma --formula "deaths ~ x" --exposure expected '
+        "--area district --engine exact --out results",
     )
 )
 @expand_flags
@@ -129,7 +131,8 @@ def compare(
 @app.command(
     epilog=_examples(
         "calibrate --example milk --sweep auto --out study",
-        'calibrate counties.csv --formula "y ~ x" --variance D --area county --measure reml:second-order --measure bayes:matching --workers 2 --out study',
+        'calibrate counties.csv --formula "y ~ x" --variance D --area county --measure '
+        "reml:second-order --measure bayes:matching --workers 2 --out study",
     )
 )
 @expand_flags
@@ -151,7 +154,8 @@ def calibrate(
     errors: Annotated[
         str,
         study(
-            "normal, double-exponential, exponential, uniform or student-t:5; or two with a comma between, for area effects and sampling errors."
+            "normal, double-exponential, exponential, uniform or student-t:5; or two with a "
+            "comma between, for area effects and sampling errors."
         ),
     ] = "normal",
     level: Annotated[

@@ -118,7 +118,8 @@ class OutputFlags:
 
 def expand_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Show each field of a command's dataclass arguments to Typer as a flag of its own."""
-    flat, bundles = [], {}
+    flat: list[inspect.Parameter] = []
+    bundles = {}
     for parameter in inspect.signature(command).parameters.values():
         if is_dataclass(parameter.annotation) and isinstance(parameter.annotation, type):
             bundles[parameter.name] = parameter.annotation

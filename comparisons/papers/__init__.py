@@ -1,4 +1,4 @@
-"""The four papers' tables, rerun through ``calibrate`` and ``compare``.
+"""The four papers' tables, rerun through ``calibrate`` and the two ``fit`` functions.
 
 ``published/`` holds the figures as printed by Jiang and Tang (2011), Datta and Lahiri (2000),
 Prasad and Rao (1986), and Sugasawa and Kubokawa.

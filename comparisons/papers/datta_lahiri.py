@@ -114,13 +114,13 @@ def run(bench: Workbench) -> tuple[str, list[str]]:
     default, matching = (found.loc[(key, "D=4.0"), "relative_bias"] for key in _BAYES.values())
     bench.findings.append(
         f"Full Bayes, which the paper lacks: on design b the posterior variance of the noisiest "
-        f"areas has a relative bias of {default:+.1f}% under the uniform prior, and {matching:+.1f}% "
-        "under the matching prior."
+        f"areas has a relative bias of {default:+.1f}% under the uniform prior, and "
+        f"{matching:+.1f}% under the matching prior."
     )
     return "Datta and Lahiri (2000)", [
-        f"A Fay-Herriot model with 30 areas, an intercept and area variance 1, with {bench.replicates:,} "
-        "data sets for each design. The paper used 10,000, so its relative biases have a Monte "
-        "Carlo error of their own, of 0.5 to 0.8 points.",
+        "A Fay-Herriot model with 30 areas, an intercept and area variance 1, with "
+        f"{bench.replicates:,} data sets for each design. The paper used 10,000, so its relative "
+        "biases have a Monte Carlo error of their own, of 0.5 to 0.8 points.",
         "AOV0, AOV1 and AOV2 are the Prasad-Rao estimator cut at 0, 0.0001 and 0.01. REML is the "
         "paper's: the ML estimate less its bias. A final N marks the naive MSE.",
     ]

@@ -5,10 +5,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+import bayes_sae
+import frequentist
 from bayes_sae import datasets
 from bayes_sae.models.fay_herriot import FayHerriot
 from comparisons.calibration.measures import Outcome, Trial, parse
-from comparisons.comparing import compare
 from comparisons.papers.workbench import Against, Custom, Workbench, estimates_of
 
 _AREAS, _IMBALANCES = (15, 30, 60, 120), (1, 10, 100)
@@ -23,17 +24,15 @@ _RIVALS = {
 
 def _kidney(bench: Workbench) -> None:
     model = datasets.example("kidney")
-    best, moments = (
-        compare(model, method, "exact", seed=bench.seed).table
-        for method in ("jiang-tang", "prasad-rao")
-    )
+    best, moments = (frequentist.fit(model, method) for method in ("jiang-tang", "prasad-rao"))
+    posterior = bayes_sae.fit(model, "exact")
     columns = {
-        "best EBLUP": best["eb_estimate"],
-        "best MSE": 100 * best["mse"],
-        "Prasad-Rao EBLUP": moments["eb_estimate"],
-        "Prasad-Rao MSE": 100 * moments["mse"],
-        "Bayes mean": best["hb_estimate"],
-        "Bayes variance": 100 * best["posterior_variance"],
+        "best EBLUP": best.estimates,
+        "best MSE": 100 * best.mse(),
+        "Prasad-Rao EBLUP": moments.estimates,
+        "Prasad-Rao MSE": 100 * moments.mse(),
+        "Bayes mean": posterior.estimates,
+        "Bayes variance": 100 * posterior.variance,
     }
     for label, values in columns.items():
         is_error = label.endswith(("MSE", "variance"))
@@ -103,7 +102,8 @@ def _open_question(bench: Workbench) -> None:
     bench.findings.append(
         f"Against REML, the total MSE of the best EBLUP at {_AREAS[0]} areas is {equal[0]:+.1f}% "
         f"with equal sampling variances, and {unequal[0]:+.1f}% when they differ by a factor of "
-        f"{_IMBALANCES[-1]}. At {_AREAS[-1]} areas the figures are {equal[-1]:+.1f}% and {unequal[-1]:+.1f}%."
+        f"{_IMBALANCES[-1]}. At {_AREAS[-1]} areas the figures are {equal[-1]:+.1f}% and "
+        f"{unequal[-1]:+.1f}%."
     )
 
 

@@ -1,5 +1,6 @@
 """Prasad and Rao (1986), Tables 1 to 4."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from bayes_sae import datasets
 from bayes_sae.arrays import FloatArray
 from bayes_sae.models.unit_level import NestedError
-from comparisons.calibration.measures import Outcome, Trial
+from comparisons.calibration.measures import Measure, Outcome, Trial
 from comparisons.papers.workbench import Against, Custom, Workbench
 
 TRUTH = {"coefficients": [5.5, 0.388], "area_variance": 64.0, "unit_variance": 292.0}
@@ -25,7 +26,8 @@ _TAILS = (
 )
 _BOUNDARY = (
     "This depends on what is done when the variance estimate is at or below 0, which the paper "
-    "does not say. Leaving g3 out there (the rows 'without g3 at 0') comes closer, but is our guess."
+    "does not say. Leaving g3 out there (the rows 'without g3 at 0') comes closer, but is our "
+    "guess."
 )
 
 
@@ -73,6 +75,40 @@ def _estimate(trial: Trial, *, jackknife: bool, drop: bool) -> Outcome:
     return Outcome(fit.estimates, mse)
 
 
+@dataclass(frozen=True)
+class _Row:
+    """A row of a table, whose figure is origin + scale × the measure's relative bias."""
+
+    table: str
+    measure: Measure | str
+    quantity: str = "relative bias of the MSE estimate, %"
+    note: str = ""
+    origin: float = 0
+    scale: float = 100
+
+
+def _rows(distances: FloatArray) -> list[_Row]:
+    gain = Against("jackknife_eblup", _METHOD, _jackknife_predictor)
+    rows = [
+        _Row("Table 1", gain, "gain in efficiency over the EBLUP, %", _GAIN, scale=-100),
+        _Row(
+            "Table 2", Custom("g1+g2+g3", _approximation), "relative error of the approximation, %"
+        ),
+    ]
+    for table, name in {"Table 3": "mse_normal", "Table 4": "mse_jackknife"}.items():
+        estimate = partial(_estimate, jackknife=table == "Table 4")
+        rows.append(_Row(table, Custom(name, partial(estimate, drop=False)), note=_BOUNDARY))
+        rows.append(_Row(table, Custom(f"{name} without g3 at 0", partial(estimate, drop=True))))
+    efficiency = "efficiency of the EBLUP against each baseline, %"
+    regression = Against("regression", _METHOD, partial(_regression, distances))
+    return [
+        *rows,
+        _Row("Table 3", "bayes:default"),
+        _Row("Baselines", Against("synthetic", _METHOD, _synthetic), efficiency, origin=100),
+        _Row("Baselines", regression, efficiency, origin=100),
+    ]
+
+
 def run(bench: Workbench) -> tuple[str, list[str]]:
     sample, population = tables()
     model = NestedError("corn_area ~ corn_pixel", sample, area="area", population=population)
@@ -80,76 +116,38 @@ def run(bench: Workbench) -> tuple[str, list[str]]:
     sample_means = sample.groupby("area")["corn_pixel"].mean()[model.areas].to_numpy()
     distances = population["corn_pixel"].to_numpy() - sample_means
 
-    bias = "relative bias of the MSE estimate, %"
-    # Each measure's table, quantity and note, and how its relative bias becomes the paper's figure.
-    rows = [
-        (
-            Against("jackknife_eblup", _METHOD, _jackknife_predictor),
-            "Table 1",
-            "gain in efficiency over the EBLUP, %",
-            _GAIN,
-            0,
-            -100,
-        ),
-        (
-            Custom("g1+g2+g3", _approximation),
-            "Table 2",
-            "relative error of the approximation, %",
-            "",
-            0,
-            100,
-        ),
-    ]
-    for table, name in {"Table 3": "mse_normal", "Table 4": "mse_jackknife"}.items():
-        for drop in (False, True):
-            evaluate = partial(_estimate, jackknife=table == "Table 4", drop=drop)
-            rows.append(
-                (
-                    Custom(name + " without g3 at 0" * drop, evaluate),
-                    table,
-                    bias,
-                    _BOUNDARY * (not drop),
-                    0,
-                    100,
-                )
-            )
-    efficiency = "efficiency of the EBLUP against each baseline, %"
-    for name, rival in {
-        "synthetic": _synthetic,
-        "regression": partial(_regression, distances),
-    }.items():
-        rows.append((Against(name, _METHOD, rival), "Baselines", efficiency, "", 100, 100))
-
+    rows = _rows(distances)
     for design in _DESIGNS:
         errors = [_LAWS[code] for code in design.split("-")]
         found = bench.study(
-            model, TRUTH, [*(row[0] for row in rows), "bayes:default"], errors=errors, groups=groups
+            model, TRUTH, [row.measure for row in rows], errors=errors, groups=groups
         )
-        cells = [(row[0].name, row[0].name, *row[1:]) for row in rows]
-        cells.append(("bayes:default", "Bayes", "Table 3", bias, "", 0, 100))
-        for measure, label, table, quantity, note, origin, scale in cells:
-            if table == "Table 2" and design in ("DE-DE", "E-E"):
-                note = _TAILS
-            for group, cell in found.loc[measure].sort_index().iterrows():
-                value, error = (
-                    origin + scale * cell["relative_bias"],
+        for row in rows:
+            name = getattr(row.measure, "name", row.measure)
+            long_tailed = row.table == "Table 2" and design in ("DE-DE", "E-E")
+            for group, cell in found.loc[name].sort_index().iterrows():
+                bench.add(
+                    (row.table, design, str(group), name.replace("bayes:default", "Bayes")),
+                    row.quantity,
+                    row.origin + row.scale * cell["relative_bias"],
                     100 * cell["relative_bias_mcse"],
+                    _TAILS if long_tailed else row.note,
                 )
-                bench.add((table, design, str(group), label), quantity, value, error, note)
         if design == "N-N":
             synthetic, regression = (
                 100 + 100 * found.loc[name, "relative_bias"] for name in ("synthetic", "regression")
             )
             bench.findings.append(
                 f"With normal errors the EBLUP's efficiency is {synthetic.min():.0f}% to "
-                f"{synthetic.max():.0f}% against the synthetic estimator (published: 123% to 184%), "
-                f"and {regression.min():.0f}% to {regression.max():.0f}% against the regression "
-                "estimator (142% to 274%)."
+                f"{synthetic.max():.0f}% against the synthetic estimator (published: 123% to "
+                f"184%), and {regression.min():.0f}% to {regression.max():.0f}% against the "
+                "regression estimator (142% to 274%)."
             )
     return "Prasad and Rao (1986)", [
         "A nested error model with y = 5.5 + 0.388x, area variance 64 and unit variance 292, with "
         f"{bench.replicates:,} data sets for each design. A design names the law of the area "
-        "effects, then that of the unit errors: normal, double exponential, exponential or uniform.",
+        "effects, then that of the unit errors: normal, double exponential, exponential or "
+        "uniform.",
         "The paper does not print its covariates. These are the Iowa segments of Battese, Harter "
         "and Fuller (1988), with three counties pooled and each area taken twice, as it describes. "
         "The N-N column of Table 3 is illegible in our copy.",

@@ -9,11 +9,10 @@ _WIDEST_GRID = 6
 
 
 def _cell(row: pd.Series, marks: list[str]) -> str:
-    computed = f"{row['computed']:.4g}" if row["mcse"] == 0 else f"{row['computed']:.2f}"
-    if 0 < row["mcse"] < 0.01:
-        computed = f"{row['computed']:.3f} ± {row['mcse']:.3f}"
-    elif row["mcse"] > 0:
-        computed += f" ± {row['mcse']:.2f}"
+    computed = f"{round(row['computed'], 9) + 0:.4g}"
+    if row["mcse"] > 1e-6:
+        digits = 2 if row["mcse"] >= 0.01 else 3 if row["mcse"] >= 0.001 else 4
+        computed = f"{row['computed']:.{digits}f} ± {row['mcse']:.{digits}f}"
     published = "" if pd.isna(row["published"]) else f"{row['published']:g} | "
     return published + computed + (f" [{marks.index(row['note']) + 1}]" if row["note"] else "")
 
@@ -25,7 +24,7 @@ class Reproduction(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row per cell: ``published``, ``computed``, its ``mcse``, and a ``note`` on any gap."""
+        """One row per cell: ``published``, ``computed``, its ``mcse``, and any ``note``."""
         return self._tables["reproduction"].copy()
 
     @property

@@ -73,7 +73,7 @@ def _raw(method: str, trial: Trial) -> Outcome:
 def _table(bench: Workbench, family: str, held: float) -> None:
     model, truth = design(family, 25, 10), {"coefficients": [0.0], "precision": 15.0}
     measures: list[Any] = ["bayes:default"]
-    errors, truths = {}, {}
+    errors, truths = dict[str, str](), dict[str, str]()
     for label, method in _METHODS.items():
         measures += [f"{method}:naive", Custom(f"{label} analytic", partial(_raw, method))]
         measures.append(Custom(f"{label} capped", partial(_capped, method)))
@@ -115,7 +115,7 @@ def _table(bench: Workbench, family: str, held: float) -> None:
 def ratios(
     family: str, areas: int, size: int, predictor: float, values: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Conditional over unconditional MSE at precision 1: of the leading terms, and to second order."""
+    """Conditional over unconditional MSE at precision 1: to first and to second order."""
     model = design(family, areas, size)
     with collecting(silent=True):
         fit = frequentist.fit(model, "ml" if family == "fay-herriot" else "godambe-thompson").batch

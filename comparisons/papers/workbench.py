@@ -119,7 +119,8 @@ class Workbench:
         )
         gaps = (table["computed"] - table["published"]).abs()[table["note"] == ""].dropna()
         findings = [
-            f"{name}: the {len(part)} published cells without a note are met to within {part.max():.2g}."
+            f"{name}: the {len(part)} published cells without a note are met to within "
+            f"{part.max():.2g}."
             for name, part in gaps.groupby(table["table"], sort=False)
         ]
         record = {
