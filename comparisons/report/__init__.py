@@ -2,10 +2,11 @@
 
 from typing import Any
 
+__all__ = ["render"]
+
 
 def render(result: Any) -> str:
     """The page for a comparison, a study or a reproduction."""
-    body = result.summary()._repr_html_()
-    return (
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>Report</title>{body}</html>'
-    )
+    from comparisons.report import page  # it loads matplotlib, which the exports do without
+
+    return page.render(result)

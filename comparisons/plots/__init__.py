@@ -1,0 +1,34 @@
+"""Plots of a comparison, a study or a reproduction.
+
+Each takes the result and, optionally, the axes to draw on, and returns the axes. All are made from
+the result's own tables, so a loaded result draws the same. A plot that does not apply to a result
+raises ``InputError`` with the reason.
+"""
+
+from comparisons.plots.errors import conditional_mse, engines, ratios, terms, variances
+from comparisons.plots.model_checks import effects, influence, predictive, residuals
+from comparisons.plots.posteriors import prior_sensitivity, spread
+from comparisons.plots.predictions import estimates, precision_gain, shrinkage
+from comparisons.plots.studies import bias_sweep, coverage, coverage_sweep, curves, relative_bias
+
+__all__ = [
+    "bias_sweep",
+    "conditional_mse",
+    "coverage",
+    "coverage_sweep",
+    "curves",
+    "effects",
+    "engines",
+    "estimates",
+    "influence",
+    "precision_gain",
+    "predictive",
+    "prior_sensitivity",
+    "ratios",
+    "relative_bias",
+    "residuals",
+    "shrinkage",
+    "spread",
+    "terms",
+    "variances",
+]

@@ -1,0 +1,172 @@
+"""Plots as images for the page, each with the words that say how to read it."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from matplotlib import style
+from matplotlib.axes import Axes
+
+from bayes_sae.errors import InputError
+from comparisons import plots
+from comparisons.plots.text import FOR_BROWSER
+
+#: Text stays text, for the browser's fonts to draw, and the same result gives the same bytes.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "bayes-sae", "font.size": 10.5}
+_NO_METADATA = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+
+
+@dataclass(frozen=True)
+class Figure:
+    title: str
+    #: How to read the plot or, if there is no image, why it was left out.
+    caption: str
+    image: str | None = None
+    tall: bool = False
+
+
+Plot = tuple[Callable[..., Axes], str, str]
+
+ERRORS: list[Plot] = [
+    (
+        plots.variances,
+        "Posterior variance against MSE",
+        "Above the line, full Bayes states the larger error. Any bars reach two Monte Carlo errors each way.",
+    ),
+    (plots.ratios, "Their ratio, by size of area", "At 1 the two sides state the same error."),
+    (
+        plots.spread,
+        "Why the two sides differ",
+        "Empirical Bayes uses one value of the variance parameter. Full Bayes averages over the "
+        "whole curve. The dots are the values that each estimator gives.",
+    ),
+    (
+        plots.terms,
+        "What each error is made of",
+        "The leading term would remain were the parameters known; in an MSE it includes the bias "
+        "correction. The rest is the price of estimating them.",
+    ),
+    (
+        plots.conditional_mse,
+        "Conditional against unconditional MSE",
+        "How the conditional MSE would change with an area's own data, at the fitted parameters. "
+        "Markers show what was observed.",
+    ),
+    (
+        plots.prior_sensitivity,
+        "Sensitivity to the prior",
+        "How the areas' posterior variances change under each other prior, by the exact engine.",
+    ),
+]
+ESTIMATES: list[Plot] = [
+    (
+        plots.estimates,
+        "Estimates and intervals",
+        "A direct estimate's interval is the normal one, from its own standard error.",
+    ),
+    (
+        plots.shrinkage,
+        "Shrinkage",
+        "Each line follows one area from its direct estimate to each side's estimate.",
+    ),
+    (
+        plots.precision_gain,
+        "Gain in precision",
+        "At 3, the model is worth three times the area's own sample. Areas whose direct variance "
+        "is 0 or unknown are left out.",
+    ),
+]
+CHECKS: list[Plot] = [
+    (
+        plots.residuals,
+        "Standardised residuals",
+        "If the model holds, they have no trend and the same scatter at every size.",
+    ),
+    (
+        plots.effects,
+        "Normal quantile plot of the area effects",
+        "Points well outside the band suggest outliers or heavier tails than the model has.",
+    ),
+    (
+        plots.predictive,
+        "Posterior predictive check",
+        "The sorted direct estimates should look like those that the model simulates.",
+    ),
+    (
+        plots.influence,
+        "Influential areas",
+        "An area far to the right and far from 0 pulls the regression towards itself.",
+    ),
+]
+SAMPLER: list[Plot] = [
+    (
+        plots.engines,
+        "The sampler against the exact engine",
+        "The bars reach two Monte Carlo errors each way, so most should cross 0.",
+    )
+]
+
+
+def study_plots(study: Any) -> list[Plot]:
+    bands = "two Monte Carlo errors each way"
+    kinds = [
+        (
+            "Relative bias",
+            "Below 0 a measure understates the error.",
+            plots.relative_bias,
+            plots.bias_sweep,
+        )
+    ]
+    if study.record["settings"]["level"] is not None:
+        kinds.append(
+            (
+                "Coverage",
+                "Below the stated level an interval is too short.",
+                plots.coverage,
+                plots.coverage_sweep,
+            )
+        )
+    found: list[Plot] = [
+        (partial(plot, by=by), f"{name} by {by}", f"{reading} {shape} reach {bands}.")
+        for by, shape in (("group", "Bars"), ("area", "Bands"))
+        for name, reading, plot, _ in kinds
+    ]
+    if study.sweep is not None:
+        caption = f"For the group of areas with the worst value. Bands reach {bands}."
+        found += [(plot, f"{name} along the sweep", caption) for name, _, _, plot in kinds]
+    return found
+
+
+def paper_plots(result: Any) -> list[Plot]:
+    names = [] if result.curves is None else result.curves["figure"].unique()
+    caption = "Any bands reach two Monte Carlo errors each way."
+    return [(partial(plots.curves, figure=name), name, caption) for name in names]
+
+
+def _draw(result: Any, plot: Callable[..., Axes], title: str, caption: str) -> Figure:
+    try:
+        figure: Any = plot(result).figure
+    except InputError as error:
+        return Figure(title, str(error))
+    file = io.BytesIO()
+    figure.savefig(file, format="svg", dpi=170, metadata=_NO_METADATA)
+    image = f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return Figure(title, caption, image, figure.get_figheight() > figure.get_figwidth())
+
+
+def draw(result: Any, wanted: list[Plot]) -> list[Figure]:
+    """The figures, in matplotlib's own style whatever the user has set."""
+    token = FOR_BROWSER.set(True)
+    try:
+        with style.context(["default", _STYLE]), warnings.catch_warnings():
+            # matplotlib only measures this text, so a glyph that its font lacks does no harm.
+            warnings.filterwarnings(
+                "ignore", "Glyph .* missing from|Matplotlib currently does not support"
+            )
+            return [_draw(result, *plot) for plot in wanted]
+    finally:
+        FOR_BROWSER.reset(token)

@@ -1,0 +1,315 @@
+"""Gather what the page shows of each kind of result, and fill in the template."""
+
+import base64
+import hashlib
+from dataclasses import replace
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from bayes_sae.display import printable
+from bayes_sae.errors import name_areas
+from bayes_sae.posterior import describe_accuracy
+from comparisons.findings import threshold
+from comparisons.report import code, figures, methods, tables
+from comparisons.report.tables import Table, numbers, percents, texts
+
+#: The most areas that the table lists, which keeps any report to a few megabytes.
+MOST_ROWS = 5_000
+_DEFAULT_THRESHOLD = 20
+#: A predictive p-value this near 0 or 1 counts as a misfit.
+_SURPRISE = 0.01
+
+
+def _asset(name: str) -> str:
+    return (resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
+
+
+def _shown(value: Any) -> Any:
+    """Spell out control characters and lone surrogates, which a page cannot hold."""
+    if isinstance(value, str) and not isinstance(value, Markup) and not value.isprintable():
+        return (
+            "\n".join(map(printable, value.split("\n"))).encode(errors="backslashreplace").decode()
+        )
+    return value
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.from_string(_asset("report.html"))
+
+
+def _area_table(result: Any) -> dict[str, Any]:
+    everything = result.table
+    variation = tables.variation(everything)
+    rows, remarks = np.arange(len(everything)), []
+    if len(rows) > MOST_ROWS:
+        worst = variation.iloc[:, 1:].max(axis=1).fillna(np.inf).to_numpy()
+        rows = np.sort(np.argsort(-worst, kind="stable")[:MOST_ROWS])
+        counts = ", ".join(
+            f"{name} {count:,}" for name, count in (variation > _DEFAULT_THRESHOLD).sum().items()
+        )
+        remarks.append(
+            f"The table lists the {MOST_ROWS:,} of {len(everything):,} areas with the largest CV; "
+            f"areas.csv has them all. Among all areas, the numbers with a CV above {_DEFAULT_THRESHOLD}% are: {counts}."
+        )
+    if everything["eb_estimate"].min() <= 0:
+        remarks.append(
+            "Some estimates are 0 or negative. A CV is taken over the size of the estimate, and "
+            "says little where the scale has no natural zero."
+        )
+    listed = everything.iloc[rows]
+    table = tables.areas(listed, result.record["model"]["target_name"])
+    # The threshold is applied to these, not to the rounded cells.
+    exact = {
+        index: [
+            f"{value:.7g}".replace("inf", "Infinity")
+            for value in variation[column.group].iloc[rows]
+        ]
+        for index, column in enumerate(table.columns)
+        if column.header.startswith("CV")
+    }
+    return {
+        "table": table,
+        "exact": exact,
+        "sampled": listed["sampled"].tolist(),
+        "remarks": remarks,
+        "threshold": _DEFAULT_THRESHOLD,
+    }
+
+
+def _parameters(record: dict[str, Any]) -> Table:
+    fit, posterior = record["frequentist"], record["posterior"]["parameters"]
+    estimates = dict(fit["coefficients"]["estimate"])
+    for name, value in fit["parameters"].items():
+        if isinstance(value, pd.DataFrame):
+            pairs = [(row, column) for row in value.index for column in value.columns]
+            entries = {f"{name}[{row}, {column}]": value.at[row, column] for row, column in pairs}
+            estimates |= {
+                key: item
+                for key, item in entries.items()
+                if key in posterior.index or posterior.empty
+            }
+        else:
+            estimates[name] = value
+    names, eb = list(estimates), "Empirical Bayes"
+    columns = [
+        texts("Parameter", names),
+        numbers("Estimate", estimates.values(), group=eb),
+        numbers("Standard error", fit["coefficients"]["standard_error"].reindex(names), group=eb),
+    ]
+    if not posterior.empty:
+        level = f"{100 * record['settings']['level']:g}%"
+        headers = {"median": "Median", "lower": f"{level} from", "upper": "to"}
+        columns += [
+            numbers(header, posterior[key].reindex(names), group="Full Bayes")
+            for key, header in headers.items()
+        ]
+    return Table("Parameters", columns)
+
+
+def _misfit(checks: dict[str, pd.DataFrame]) -> str:
+    tests = checks.get("predictive_tests")
+    if tests is None:
+        return ""
+    # With few simulated data sets, a share of 0 is not yet a surprise.
+    tail = np.minimum(tests["p_value"], 1 - tests["p_value"]) + 1 / tests["replicates"]
+    odd = tests["statistic"][tail <= np.maximum(_SURPRISE, 1 / tests["replicates"])]
+    if odd.empty:
+        return ""
+    return (
+        "The model may not fit: data simulated from it rarely match the observed residuals in "
+        f"these respects: {', '.join(odd)}. See the model checks."
+    )
+
+
+def _engine_check(result: Any) -> tuple[str, bool]:
+    """The sampler against the exact engine in a sentence, and whether they agree."""
+    rows = result.checks.get("engines")
+    if rows is None or rows.empty:
+        return "", True
+    gaps = (rows["sampler_variance"] - rows["exact_variance"]).abs()
+    relative = gaps / rows["exact_variance"]
+    # Monte Carlo errors are themselves estimated from a few dozen batches, hence the extra margin.
+    beyond = (
+        gaps > (threshold(len(result.table)) + 1) * rows["mcse"] + 1e-3 * rows["exact_variance"]
+    )
+    text = f"The sampler's posterior variances differ from the exact engine's by at most {relative.max():.2%}"
+    if beyond.any():
+        return (
+            f"{text}, which is more than Monte Carlo error explains in {name_areas(rows['area'][beyond], 3)}.",
+            False,
+        )
+    return f"{text}, which Monte Carlo error explains.", True
+
+
+def _diagnostics(diagnostics: dict[str, Any]) -> Table | None:
+    if diagnostics["engine"] == "exact":
+        return None
+    columns = [
+        numbers(header, [diagnostics[key]], form)
+        for key, header, form in (
+            ("chains", "Chains", "d"),
+            ("draws", "Draws a chain", ",d"),
+            ("r_hat", "Largest R-hat", ".3f"),
+            ("ess_bulk", "Smallest bulk ESS", ",.0f"),
+            ("ess_tail", "Smallest tail ESS", ",.0f"),
+            ("divergences", "Divergences", ",d"),
+        )
+    ]
+    return Table("The chains", columns)
+
+
+def _comparison(result: Any) -> dict[str, Any]:
+    record, checks, study = result.record, result.checks, result.study
+    model, diagnostics = record["model"], record["posterior"]["diagnostics"]
+    agreement, agreed = _engine_check(result)
+    tests = checks.get("predictive_tests")
+    if tests is not None:
+        tests = Table(
+            f"The share of {tests['replicates'].iloc[0]:,} simulated data sets whose residuals exceed the "
+            "observed ones. A share near 0 or 1 is a misfit.",
+            [
+                numbers(name.capitalize(), [share], ".3f")
+                for name, share in zip(tests["statistic"], tests["p_value"], strict=True)
+            ],
+        )
+    setting = [
+        model["size"],
+        *model["notes"],
+        f"Prior: {record['posterior']['prior_description']}.",
+    ]
+    if record["posterior"]["prior"] == "matching":
+        setting.append(
+            "The parameters' posterior is shown under the uniform prior, which each area reweights."
+        )
+    return {
+        "title": f"Small area estimates of {model['target_name']}",
+        "subtitle": f"{model['title']} model, fitted by empirical Bayes and by full Bayes",
+        "formula": model["formula"],
+        "findings": result.findings(),
+        "advice": None if study is None else study.recommendation()[-1],
+        "warnings": [
+            *result.warnings,
+            *filter(None, [_misfit(checks), "" if agreed else agreement]),
+        ],
+        "setting": [" ".join(setting)],
+        "comparison": {
+            "errors": figures.draw(result, figures.ERRORS),
+            "estimates": figures.draw(result, figures.ESTIMATES),
+            "checks": figures.draw(result, figures.CHECKS),
+            "sampler": []
+            if diagnostics["engine"] == "exact"
+            else figures.draw(result, figures.SAMPLER),
+            "areas": _area_table(result),
+            "parameters": _parameters(record),
+            "tests": tests,
+            "exact": diagnostics["engine"] == "exact",
+            "accuracy": f"{describe_accuracy(diagnostics)} {agreement}",
+            "diagnostics": _diagnostics(diagnostics),
+        },
+        "study": None
+        if study is None
+        else _study_section(study, study.setting()[:1] + study.recommendation()),
+        "methods": [
+            methods.of_comparison(record),
+            *([] if study is None else [methods.of_study(study.record)]),
+        ],
+    }
+
+
+def _study_section(study: Any, paragraphs: list[str]) -> dict[str, Any]:
+    fits = study.fits.reset_index()
+    shares = {"At the boundary": "boundary", "Negative MSE": "negative", "Not fitted": "failure"}
+    columns = [
+        texts("Measure", fits["measure"]),
+        numbers("Data sets scored", fits["replicates"], ",d"),
+    ]
+    columns += [percents(header, fits, f"{key}_share") for header, key in shares.items()]
+    found = [
+        tables.calibration(study.groups, "group", study.record["settings"]["level"]),
+        Table("What happened in the fits", columns),
+    ]
+    if (audit := study.audit) is not None:
+        columns = [
+            numbers("Data set", audit["replicate"], "d"),
+            texts("Measure", audit["measure"]),
+            numbers("Largest gap (%)", 100 * audit["largest_gap"], ".2f"),
+            numbers("Largest Monte Carlo error (%)", 100 * audit["largest_relative_mcse"], ".2f"),
+            numbers("Divergences", audit["divergences"], "d"),
+        ]
+        found.append(Table("The sampler's posterior variances against the exact engine's", columns))
+    return {
+        "paragraphs": paragraphs,
+        "figures": figures.draw(study, figures.study_plots(study)),
+        "tables": found,
+    }
+
+
+def _study(study: Any) -> dict[str, Any]:
+    model, (*verdicts, advice) = study.record["model"], study.recommendation()
+    return {
+        "title": f"Which error to publish for {model['target_name']}",
+        "subtitle": f"A simulation study of a {model['title']} model",
+        "formula": model["formula"],
+        "advice": advice,
+        "findings": verdicts[::-1],
+        "setting": [" ".join(study.setting())],
+        "study": _study_section(study, []),
+        "methods": [methods.of_study(study.record)],
+    }
+
+
+def _with_footnotes(table: Table) -> tuple[Table, list[str]]:
+    """A paper's table with each distinct note given once, below it."""
+    *columns, last = table.columns
+    if last.header != "Note":
+        return table, []
+    notes = list(dict.fromkeys(filter(None, last.cells)))
+    marks = [f"[{notes.index(cell) + 1}]" if cell else "" for cell in last.cells]
+    numbered = [f"[{index}] {note}" for index, note in enumerate(notes, 1)]
+    return Table(table.caption, [*columns, replace(last, cells=marks)]), numbered
+
+
+def _reproduction(result: Any) -> dict[str, Any]:
+    return {
+        "title": result.record["title"],
+        "subtitle": "The published figures beside those computed here",
+        "findings": result.record["findings"],
+        "setting": result.record["setting"],
+        "paper": {
+            "figures": figures.draw(result, figures.paper_plots(result)),
+            "tables": [_with_footnotes(table) for table in tables.reproduced(result.table)],
+        },
+    }
+
+
+_KINDS = {"comparison": _comparison, "study": _study, "reproduction": _reproduction}
+
+
+def render(result: Any) -> str:
+    record, script = result.record, _asset("report.js")
+    parts: dict[str, Any] = dict.fromkeys(["formula", "advice", "comparison", "study", "paper"])
+    parts |= {"warnings": result.warnings, "methods": [], **_KINDS[result.kind](result)}
+    return _template().render(
+        **parts,
+        references=methods.references(parts["methods"]),
+        code=record["command"] or code.python(result),
+        seed=record["seed"],
+        versions=", ".join(f"{name} {version}" for name, version in record["versions"].items()),
+        style=Markup(_asset("report.css")),
+        script=Markup(script),
+        script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
+    )
