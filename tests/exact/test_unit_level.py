@@ -12,6 +12,7 @@ from bayes_sae import DataWarning, InputError, engines, mixture, priors
 from bayes_sae.families import unit_level as family
 from bayes_sae.families.unit_level.prior import relative_covariance, tail_power
 from bayes_sae.families.unit_level.student import StudentT
+from bayes_sae.models.base import Parameters
 from tests.unit_level_dense import SINGLE, Case, crop_model
 
 NAMED = [name for name in priors.PRIORS if name != "matching"]
@@ -91,12 +92,24 @@ def test_importance_sampling_reports_its_own_error():
     assert 0.7 < np.sqrt(np.mean(np.square(errors))) < 1.5
 
 
+def reference_values(model, count):
+    size = len(model.effects.directions) + 1
+    return Parameters(np.zeros((count, model.sample.width)), np.ones((count, size)))
+
+
+def test_a_hard_posterior_gets_more_points():
+    case = Case.make("nested", areas=20)  # Leaving z out drives the correlation towards 1.
+    model = bayes_sae.LinearMixed("y ~ x", case.sample, area="area", random="x", census=case.census)
+    posteriors = [bayes_sae.fit(model, "exact", seed=seed) for seed in range(3)]
+    assert max(posterior.diagnostics["nodes"] for posterior in posteriors) > 2**14
+    assert all((p.variance_mcse <= 0.005 * p.variance).all() for p in posteriors)
+
+
 @pytest.mark.parametrize("kind", ["nested", "slope", "correlated", "independent", "three"])
 def test_posteriors_of_data_drawn_from_the_prior_are_calibrated(kind):
     model, rng = Case.make(kind, areas=12, sizes=(2, 7)).model(True), np.random.default_rng(0)
     prior, count = engines.scale_prior(model, "half-normal"), 150 if kind == "three" else 500
-    start = mixture.draw_parameters(engines.integrate(model, model.data, prior, rng), 1, rng)
-    truth = family.draw_prior(model, prior, start.repeat(count), rng)
+    truth = family.draw_prior(model, prior, reference_values(model, count), rng)
     data, targets = model.draw(truth, rng)
     posteriors = engines.integrate(model, data, prior, rng)
     ranks = list(mixture.cdf(posteriors, targets)[:, 1:4].T)
@@ -110,7 +123,7 @@ def test_posteriors_of_data_drawn_from_the_prior_are_calibrated(kind):
 def test_partial_correlations_give_the_lkj_margins():
     model, rng = Case.make("three").model(), np.random.default_rng(0)
     prior = engines.scale_prior(model, None)
-    start = mixture.draw_parameters(engines.integrate(model, model.data, prior, rng), 4000, rng)
+    start = reference_values(model, 4000)
     relative = model.effects.relative(family.draw_prior(model, prior, start, rng).dispersion)
     spread = np.sqrt(np.diagonal(relative, axis1=1, axis2=2))
     for a, b in itertools.combinations(range(3), 2):

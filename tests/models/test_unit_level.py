@@ -115,6 +115,20 @@ def test_a_level_found_only_outside_the_sample_is_named():
         NestedError("y ~ g", sample, area="area", census=census)
 
 
+def test_a_share_for_a_level_outside_the_sample_is_refused():
+    sample, _ = with_terms(Case.make("nested"))
+    means = pd.DataFrame({"area": range(16), "g[T.low]": 0.4})
+
+    def model(**shares):
+        table = means.assign(**{f"g[T.{level}]": share for level, share in shares.items()})
+        return NestedError("y ~ g", sample, area="area", population=table)
+
+    assert_same(results(model(high=0.6, middling=0)), results(model()))
+    for shares in ({"middling": 0.1}, {"high": 0.5, "middling": 0.1}):
+        with pytest.raises(InputError, match=r"middling.*no sampled unit"):
+            model(**shares)
+
+
 def test_an_unused_level_is_ignored():
     sample, _ = with_terms(Case.make("nested"))
     unused = sample.assign(g=pd.Categorical(sample["g"], ["high", "unused", "low"]))

@@ -15,11 +15,11 @@ from bayes_sae.priors import ScaledPrior
 def integrate(
     model: UnitLevelModel, data: FloatArray, prior: ScaledPrior, rng: np.random.Generator
 ) -> Mixture:
-    totals = Totals.of(model.sample, data)
     if model.effects.count > 1:
         from bayes_sae.exact.unit_level import importance  # scipy.stats is slow to import
 
-        return mix(model, data, *importance.sample(model, totals, prior, rng))
+        return importance.integrate(model, data, prior, rng)
+    totals = Totals.of(model.sample, data)
 
     def at(ratios: FloatArray) -> Nodes:
         return Nodes.evaluate(totals, ratios[None, :, None, None])

@@ -13,14 +13,17 @@ from scipy import special
 from scipy.stats import qmc
 
 from bayes_sae.arrays import FloatArray, IntArray
-from bayes_sae.families.unit_level.nodes import Nodes
+from bayes_sae.families.unit_level.nodes import Nodes, mix
 from bayes_sae.families.unit_level.prior import partial_shapes, relative_covariance
+from bayes_sae.mixture import Mixture, moments
 from bayes_sae.models.unit_level import UnitLevelModel, stacks
 from bayes_sae.models.unit_level.regression import Totals
 from bayes_sae.priors import ScaledPrior
 
 _DEGREES = 6.0
 _SETS, _PILOTS, _NEWTON_STEPS = 16, 2, 60
+#: The Monte Carlo error aimed at, as a share of a variance, and the cap on points times areas.
+_ACCURACY, _MOST_WORK = 2.5e-3, 2**23
 #: Points this far from the proposal's centre have no weight, and would strain the arithmetic.
 _REACH_UP, _REACH_DOWN, _REACH_PARTIAL = 20.0, 60.0, 15.0
 _DIFFERENCE, _LONGEST_STEP, _LEAST_CURVATURE = 0.02, 2.0, 0.1
@@ -107,10 +110,11 @@ def _point_count(model: UnitLevelModel, data_sets: int, size: int) -> int:
     return 2 ** (int(exponent) + (size > 3) + (size > 6))
 
 
-def sample(
-    model: UnitLevelModel, totals: Totals, prior: ScaledPrior, rng: np.random.Generator
-) -> tuple[Nodes, FloatArray, IntArray]:
-    """The nodes, their weights, and the set that each node belongs to."""
+def integrate(
+    model: UnitLevelModel, data: FloatArray, prior: ScaledPrior, rng: np.random.Generator
+) -> Mixture:
+    """A single posterior gets more points while its error is large and they are cheap."""
+    totals = Totals.of(model.sample, data)
     posterior, effects = _Posterior(model, totals, prior), model.effects.count
     size = effects + len(partial_shapes(model))
     start = np.zeros((len(totals), size))
@@ -130,10 +134,16 @@ def sample(
         scatter = (offsets * weights[..., None]).mT @ offsets
         centre = centre + trust * shift
         covariance = covariance + trust[..., None] * (scatter - covariance)
-    nodes, _, weights = _weigh(
-        posterior, centre, covariance, _standard_points(count, size, _SETS, rng)
-    )
-    return _without_failures(nodes, weights), weights, np.arange(count) // (count // _SETS)
+    while True:
+        standard = _standard_points(count, size, _SETS, rng)
+        nodes, _, weights = _weigh(posterior, centre, covariance, standard)
+        sets = np.arange(count) // (count // _SETS)
+        mixture = mix(model, data, _without_failures(nodes, weights), weights, sets)
+        count *= 4
+        if len(data) > 1 or count * (len(model.areas) + model.sample.width**2) > _MOST_WORK:
+            return mixture
+        if not moments(mixture).largest_relative_mcse(np.ones_like(model.sampled)) > _ACCURACY:
+            return mixture
 
 
 def _without_failures(nodes: Nodes, weights: FloatArray) -> Nodes:

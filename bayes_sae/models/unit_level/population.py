@@ -12,6 +12,9 @@ from bayes_sae.errors import InputError, did_you_mean, listing, name_areas
 from bayes_sae.tables.frames import as_frame, column_numbers, find_column, fold, name_rows, numbers
 from bayes_sae.tables.labels import area_labels, group_labels, match_labels
 
+#: Shares that were rounded for publication may miss a total of 1 by this much.
+_ROUNDED_SHARES = 0.02
+
 
 class Columns(Protocol):
     """The fixed or the random part of a model, as ``Formula`` gives it."""
@@ -108,12 +111,49 @@ def _stated_means(part: Columns, frame: pd.DataFrame, areas: pd.Index) -> FloatA
         place, found = part.names.index(name), find_column(frame, str(key), "a covariate's mean")
         means[:, place] = values = column_numbers(frame[found], f"Column {found!r}", areas)
         _refuse(np.isnan(values), areas, f"Column {found!r} is missing", "Fill in the mean.")
-        outside = (values < 0) | (values > 1)
-        is_level = name not in part.plain and name.endswith("]")
-        if is_level and outside.any() and np.isin(part.matrix[:, place], (0, 1)).all():
-            cure = "Give the category's share of the area's units, not a count or a percentage."
-            _refuse(outside, areas, f"Column {found!r} is not between 0 and 1", cure)
+    for factor, places in _categories(part).items():
+        _check_shares(
+            factor, [part.names[place] for place in places], means[:, places], frame, areas
+        )
     return means
+
+
+def _categories(part: Columns) -> dict[str, list[int]]:
+    """The positions of each category's own dummy columns, under the category's name."""
+    found: dict[str, list[int]] = {}
+    for place, name in enumerate(part.names):
+        factor, _, level = name.partition("[")
+        alone = level.endswith("]") and "]:" not in level and ":" not in factor
+        if alone and name not in part.plain and np.isin(part.matrix[:, place], (0, 1)).all():
+            found.setdefault(factor, []).append(place)
+    return found
+
+
+def _check_shares(
+    factor: str, names: list[str], shares: FloatArray, frame: pd.DataFrame, areas: pd.Index
+) -> None:
+    total = shares.sum(axis=1)
+    _refuse(
+        (shares.min(axis=1) < 0) | (total > 1 + _ROUNDED_SHARES),
+        areas,
+        f"The shares in {listing(names)} are negative or add up to more than 1",
+        "Give each level's share of the area's units, not a count or a percentage.",
+    )
+    known, prefix = {fold(name) for name in names}, fold(factor) + "["
+    others = [
+        key for key in frame.columns if fold(key).startswith(prefix) and fold(key) not in known
+    ]
+    extra = {key: column_numbers(frame[key], f"Column {key!r}", areas) for key in others}
+    extra = {key: values for key, values in extra.items() if np.nansum(values) > 0}
+    # One further column that completes the shares is the reference level's, and does no harm.
+    has_reference = names[0].startswith(f"{factor}[T.")
+    completes = np.abs(total + sum(extra.values()) - 1).max() <= _ROUNDED_SHARES
+    if extra and not (has_reference and len(extra) == 1 and completes):
+        raise InputError(
+            f"{listing(extra)} gives a share to a level of {factor!r} that no sampled unit has, so "
+            "its effect cannot be estimated. Merge it with a sampled level. The table needs only "
+            f"{listing(names)}."
+        )
 
 
 def _no_means(absent: list[str], part: Columns, frame: pd.DataFrame) -> InputError:
