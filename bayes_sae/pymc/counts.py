@@ -29,6 +29,10 @@ def _stirling_error(s: Any) -> Any:
     return pt.switch(s > 1 / _STIRLING_FROM, direct, s * (1 / 12 - s * s / 360))
 
 
+def _stirling_part(grown: Any, s: Any) -> Any:
+    return _stirling_error(s / grown) - _stirling_error(s) - 0.5 * pt.log(grown)
+
+
 def negative_binomial(count: Any, mean: Any, excess: Any) -> Any:
     """The log density for variance mean·(1 + excess), less its constant."""
     s = excess / mean
@@ -40,21 +44,56 @@ def negative_binomial(count: Any, mean: Any, excess: Any) -> Any:
     safe = pt.maximum(count, 1)
     shrunk = ratio * mean / safe
     deviance = e * rest + count * pt.log(shrunk) - (safe * shrunk - count)
-    return deviance - 0.5 * pt.log(grown) + _stirling_error(s / grown) - _stirling_error(s)
+    return deviance + _stirling_part(grown, s)
 
 
-def _poisson_gamma(count: Any, size: Any, predictor: Any, spread: Any) -> Any:
-    return negative_binomial(count, size * pt.exp(predictor), size * spread)
+def _constant(count: Any) -> Any:
+    safe = pt.maximum(count, 1)
+    return (count > 0) * (-0.5 * pt.log(2 * np.pi * safe) - _stirling_error(1 / safe))
 
 
-def _binomial_beta(count: Any, size: Any, predictor: Any, spread: Any) -> Any:
-    # Successes, failures and trials are rows of one array, so that the density compiles once.
-    counts = pt.stack([count, size - count, size])
-    means = size * pt.stack(
-        [pt.sigmoid(predictor), pt.sigmoid(-predictor), pt.ones_like(predictor)]
+def _factors(model: CountModel, count: Any, size: Any) -> list[tuple[Any, float, float, float]]:
+    """The negative binomial densities whose product is an area's: count, power, a and b.
+
+    Each has the mean size·exp(a·ζ)/(1 + exp(ζ))^b, for the linear predictor ζ.
+    """
+    if model.bounds[1] == 1:
+        return [(count, 1, 1, 1), (size - count, 1, 0, 1), (size, -1, 0, 0)]
+    return [(count, 1, 1, 0)]
+
+
+def _factor(count: Any, a: Any, b: Any, size: Any, predictor: Any, spread: Any) -> Any:
+    if count is size:  # a count equal to its mean has no deviance
+        return _stirling_part(1 + size * spread, spread)
+    mean = size * pt.exp(a * predictor - b * pt.softplus(predictor))
+    return negative_binomial(count, mean, size * spread)
+
+
+def log_density(model: CountModel) -> Any:
+    """The log density of counts, given their sizes, linear predictors and own spreads."""
+
+    def logp(count: Any, size: Any, predictor: Any, spread: Any) -> Any:
+        return sum(
+            power * (_factor(part, a, b, size, predictor, spread) + _constant(part))
+            for part, power, a, b in _factors(model, count, size)
+        )
+
+    return logp
+
+
+def _shared_likelihood(model: CountModel, local: Any) -> None:
+    """The likelihood with its factors end to end, so that one compilation serves every kind."""
+    factors = _factors(model, model.data[0], model.sizes)
+    count, power, a, b = (
+        pm.Data(name, np.concatenate([part + np.zeros_like(model.sizes) for part in parts]))
+        for name, parts in zip(
+            ("response", "power", "a", "b"), zip(*factors, strict=True), strict=True
+        )
     )
-    signs = np.array([[1.0], [1.0], [-1.0]])
-    return (signs * negative_binomial(counts, means, size * spread)).sum(axis=0)
+    size = pm.Data("size", np.tile(model.sizes, len(factors)))
+    basis = np.ascontiguousarray(np.tile(model.fitted_basis, (len(factors), 1)))
+    terms = _factor(count, a, b, size, *local(pm.Data("fitted_design", basis)))
+    pm.Potential("count", (power * terms).sum())
 
 
 def _coordinates(model: CountModel, prior: ScaledPrior) -> tuple[FloatArray, FloatArray]:
@@ -78,24 +117,6 @@ def _coefficients(model: CountModel, prior: ScaledPrior) -> Any:
     return working
 
 
-def _varying(model: CountModel) -> Any:
-    return _binomial_beta if model.bounds[1] == 1 else _poisson_gamma
-
-
-def log_density(model: CountModel) -> Any:
-    def logp(count: Any, size: Any, predictor: Any, spread: Any) -> Any:
-        def constant(z: Any) -> Any:
-            safe = pt.maximum(z, 1)
-            return (z > 0) * (-0.5 * pt.log(2 * np.pi * safe) - _stirling_error(1 / safe))
-
-        fixed = constant(count)
-        if model.bounds[1] == 1:
-            fixed += constant(size - count) - constant(size)
-        return _varying(model)(count, size, predictor, spread) + fixed
-
-    return logp
-
-
 def _sampler(model: CountModel) -> Any:
     margin = model.margin
 
@@ -116,23 +137,19 @@ def build(model: CountModel, prior: ScaledPrior) -> pm.Model:
 
         def local(basis: Any) -> tuple[Any, Any]:
             predictor = (basis * working).sum(axis=1)
-            return predictor, spread if model.bounds[1] == 1 else spread * pt.exp(power * predictor)
+            return predictor, spread * pt.exp(power * predictor)
 
-        observed = pm.Data("response", np.array(model.data[0]))
-        inputs = (
-            pm.Data("size", np.array(model.sizes)),
-            *local(pm.Data("fitted_design", np.array(model.fitted_basis, order="C"))),
-        )
         if prior.general:
-            # No two CustomDist compare equal, so the sampler could not reuse its compiled program.
-            pm.Potential("count", _varying(model)(observed, *inputs).sum())
+            _shared_likelihood(model, local)
         else:
+            # Users get an observed variable, for predictive checks and pointwise likelihoods.
             pm.CustomDist(
                 "count",
-                *inputs,
+                pm.Data("size", np.array(model.sizes)),
+                *local(pm.Data("fitted_design", np.array(model.fitted_basis, order="C"))),
                 logp=log_density(model),
                 random=_sampler(model),
-                observed=observed,
+                observed=pm.Data("response", np.array(model.data[0])),
             )
 
         pm.Deterministic("working_coefficients", working)

@@ -62,7 +62,7 @@ def _by_area(basis: FloatArray, covariance: FloatArray) -> Triple:
 
 
 def _shift(basis: FloatArray, common: FloatArray, covariance: Triple, score: Pair) -> Pair:
-    """Each area's (ζ, spread) under a move ``common`` to all, plus the influence of its ``score``."""
+    """Each area's (ζ, spread) under a ``common`` move plus the influence of its ``score``."""
     return (
         common[:, :-1] @ basis.T + covariance[0] * score[0] + covariance[1] * score[1],
         common[:, -1:] + covariance[1] * score[0] + covariance[2] * score[1],

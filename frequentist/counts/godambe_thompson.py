@@ -19,6 +19,7 @@ from bayes_sae.models.counts.margins import Local
 from frequentist.counts.terms import Expectations, Pair, Triple
 
 _STEPS = 1000
+_LEAP_EVERY, _LONGEST_LEAP = 12, 200.0
 #: On the squared length of a step, in standard errors.
 _TOLERANCE = 1e-19
 
@@ -101,7 +102,7 @@ def solve(surface: Surface, rows: IntArray, start: FloatArray) -> FloatArray:
     roots = np.full_like(start, np.nan)
     active, points = np.arange(len(rows)), start
     length, last = np.ones(len(rows)), np.zeros_like(start)
-    for _ in range(_STEPS):
+    for count in range(1, _STEPS):
         score, information = _sums(surface, rows[active], points)
         usable = np.isfinite(score.sum(axis=1) + information.sum(axis=(1, 2)))
         information[~usable] = np.eye(start.shape[1])
@@ -115,7 +116,15 @@ def solve(surface: Surface, rows: IntArray, start: FloatArray) -> FloatArray:
             break
         overshot = (pulled * last).sum(axis=1) < 0
         length = np.where(overshot, length / 2, np.minimum(1.2 * length, 1))
+        stretch = length
+        if count % _LEAP_EVERY == 0:
+            # Near a double root the steps shrink slowly and keep their direction. Aitken's
+            # extrapolation sums the rest of them.
+            ratio = size / (pulled * last).sum(axis=1)
+            leap = 1 / np.maximum(np.abs(1 - ratio), 1 / _LONGEST_LEAP)
+            stretch = np.where((length == 1) & (ratio > 0.5) & (ratio < 1.1), leap, length)
         reach = np.abs(step[:, :-1] @ surface.model.fitted_basis.T).max(axis=1)
-        points = points + step * np.minimum(length, 1 / reach)[:, None]
+        points = points + step * np.minimum(stretch, 1 / reach)[:, None]
+        points[:, -1] = np.maximum(points[:, -1], 0)
         active, points, length, last = (part[going] for part in (active, points, length, step))
     return roots

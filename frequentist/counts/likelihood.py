@@ -60,9 +60,8 @@ def maximise(surface: Surface, rows: IntArray) -> FloatArray:
             owners.append(active[passed])
             starts.append(start)
         going = peak.converged & ((peak.slope > 0) | (ahead < ceiling[active]))
-        active, points, slope, drift = (
-            part[going] for part in (active, peak.points, peak.slope, peak.drift)
-        )
+        active = active[going]
+        points, slope, drift = (part[going] for part in (peak.points, peak.slope, peak.drift))
 
     inner = np.concatenate(owners)
     peaks = surface.climb(rows[inner], np.concatenate(starts), floor=floor[inner])

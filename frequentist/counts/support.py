@@ -34,7 +34,7 @@ def _select(at: Local, which: IntArray) -> Local:
 
 @cache
 def _ramps(nodes: int) -> FloatArray:
-    """S and dS/dt at each node, for every order of contact at each end: (2, nodes, order, order)."""
+    """S and dS/dt at each node, by the order of contact at each end: (2, nodes, order, order)."""
     position = np.linspace(0, 1, nodes)[:, None, None]
     left, right = np.ogrid[1 : _FLATTEST + 1, 1 : _FLATTEST + 1]
     slope = position ** (left - 1) * (1 - position) ** (right - 1) / special.beta(left, right)

@@ -94,7 +94,7 @@ def test_moments_components_and_intervals_match_a_plain_grid(kind, counts, prior
 
 @pytest.mark.parametrize("prior", ["uniform-variance", "uniform-sd", "matching"])
 def test_improper_priors_are_refused(prior):
-    with pytest.raises(InputError, match="proper prior.*'uniform-shrinkage'"):
+    with pytest.raises(InputError, match=r"proper prior.*'uniform-shrinkage'"):
         exact(make("binomial", worked("binomial")), prior)
 
 

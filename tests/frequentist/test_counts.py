@@ -218,3 +218,34 @@ def test_intervals_stay_inside_the_range(method):
             assert (intervals.lower >= 0).all()
             assert (intervals.lower < intervals.upper).all()
             assert (intervals.upper <= (1 if kind == "binomial" else 10)).all()
+
+
+def test_godambe_thompson_converges_near_a_double_root():
+    table = pd.DataFrame(
+        {
+            "z": [26, 0, 53, 1, 1, 211, 3, 269],
+            "n": [1271, 5, 467, 27, 54, 4430, 27, 6450],
+            "x": [
+                -0.602637595,
+                0.459657937,
+                1.743626452,
+                0.744747272,
+                0.296749365,
+                -0.513185491,
+                0.448548,
+                0.956661522,
+            ],
+            "w": [
+                0.758583107,
+                0.017087221,
+                -0.923370043,
+                -0.381631185,
+                0.61771577,
+                0.403426229,
+                -0.429432537,
+                0.295717088,
+            ],
+        }
+    )
+    fit = frequentist.fit(make("linear", table, "z ~ x + w"))
+    assert 1 / fit.parameters["precision"] == pytest.approx(1.2874e-4, rel=1e-4)

@@ -15,8 +15,8 @@ from bayes_sae.exact.counts.merging import merge_runs
 from bayes_sae.exact.counts.rules import Rule
 from bayes_sae.exact.grid import STUDY_ACCURACY, place_nodes
 from bayes_sae.families.counts import NEGLIGIBLE, finite_moments, mix_nodes, profile_of
-from bayes_sae.mixture import Conditional, Mixture
-from bayes_sae.models.base import ALL, Parameters
+from bayes_sae.mixture import Mixture
+from bayes_sae.models.base import Parameters
 from bayes_sae.models.counts import CountModel
 from bayes_sae.models.counts.ascent import DENSITY_BLOCK, Surface
 from bayes_sae.priors import ScaledPrior

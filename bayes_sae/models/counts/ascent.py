@@ -146,7 +146,8 @@ class Surface:
         count, width = len(rows), points.shape[1] - 1
         peak = Peak(
             points.copy(),
-            *np.full((2, count), np.nan),
+            np.full(count, np.nan),
+            np.full(count, np.nan),
             np.zeros((count, width)),
             np.tile(np.eye(width), (count, 1, 1)),
             np.zeros(count, dtype=bool),

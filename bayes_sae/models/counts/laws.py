@@ -11,7 +11,7 @@ from scipy import special
 from bayes_sae.arrays import BoolArray, FloatArray
 from bayes_sae.models.laws import Normal
 
-#: Past this shape the special functions are slow or inexact, and a corrected normal is good to 1e-7.
+#: Past this shape special functions are slow or inexact, and a corrected normal is good to 1e-7.
 _NEARLY_NORMAL = 1e6
 #: The precision of the beta law that stands in for a variance too large for any.
 _LEAST_PRECISION = 1e-9

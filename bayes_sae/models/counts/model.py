@@ -58,7 +58,7 @@ class CountModel(Model):
         if len(self.fitted) <= len(terms.names):
             raise InputError(
                 f"There are too few sampled areas: {len(self.fitted)}, where the coefficients and "
-                f"the precision need at least {len(terms.names) + 1}. Use fewer terms or more areas."
+                f"the precision need at least {len(terms.names) + 1}. Use fewer terms."
             )
         if self.undetermined(self.data)[0]:
             informative = margin.informative(counts, sizes)
