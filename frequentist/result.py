@@ -249,6 +249,13 @@ class Fit(Summarised):
             series.attrs = {"method": name, "reason": str(error)}
             return series
 
+    def relative_difference(self) -> pd.Series:
+        """Sugasawa and Kubokawa's 100·(conditional MSE − MSE)/MSE, in per cent."""
+        mse = self.mse()
+        return (100 * (self.conditional_mse() / mse.where(mse > 0) - 1)).rename(
+            "relative_difference"
+        )
+
     def mse_details(
         self,
         method: str = "second-order",

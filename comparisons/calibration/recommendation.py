@@ -144,11 +144,15 @@ def recommend(evidence: Evidence) -> dict[str, Any]:
     chosen = min(close, key=lambda j: np.nan_to_num(evidence.values["cv"][:, j].mean(), nan=np.inf))
 
     paragraphs = [f"{names[j]} {judge.verdict(j)}" for j in reversed(order) if j != chosen]
-    text = f"Recommendation: for this design, report {names[chosen]}. It {judge.verdict(chosen)}"
+    verdict = judge.verdict(chosen)
+    text = f"Recommendation: for this design, report {names[chosen]}. It {verdict}"
+    if verdict.startswith("fails"):
+        text = (
+            "Recommendation: none of these measures can be trusted everywhere on this design. "
+            f"Report {names[chosen]}, as none does clearly better, and say where it {verdict}"
+        )
     if len(names) == 1:
         text += " No other measure was tried."
-    elif "It fails" in text:
-        text += " No measure that was tried does clearly better."
     tied = [j for j in close if j != chosen]
     chance = [names[j] for j in tied if judge.within_error(chosen, j)]
     if chance:

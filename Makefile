@@ -1,0 +1,39 @@
+# Each target builds its own environment first. Needs Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs benchmarks clean
+
+demo: $(VENV)/.product
+	$(BIN)/bayes-sae compare --example milk --calibrate --seed 1 --out out/milk
+
+# Files stay whole within a process, so that each PyMC model is compiled once.
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/python docs/build.py
+
+benchmarks: $(VENV)/.product
+	$(BIN)/python -m benchmarks $(BENCHMARK_ARGS)
+
+clean:
+	rm -rf $(VENV) build dist out site
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.docs $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
