@@ -9,25 +9,19 @@ from bayes_sae.arrays import FloatArray
 from bayes_sae.display import Summarised, Summary, number
 from bayes_sae.errors import (
     BoundaryWarning,
-    ConvergenceWarning,
-    DataWarning,
     InputError,
-    NegativeMSEWarning,
     SaeWarning,
     choose,
-    name_areas,
     warn,
 )
 from bayes_sae.models.base import Model, check_model
 from bayes_sae.options import check_count, check_level, settle_seed
-from frequentist import intervals, uncertainty
+from frequentist import cautions, intervals, uncertainty
 from frequentist.batch import BatchFit, UnavailableError, family_of
 from frequentist.resampling import Plan
 from frequentist.uncertainty import Uncertainty
 
 DEFAULT_REPLICATES = 1000
-#: Deleting an area of leverage h inflates its share of the jackknife by about 1/(1 − h)².
-_HIGH_LEVERAGE = 0.5
 _CONDITIONAL_NAMES = {
     name.removeprefix("conditional-").replace("conditional", "analytic"): name
     for name, method in uncertainty.METHODS.items()
@@ -162,43 +156,18 @@ class Fit(Summarised):
         if key not in self._assessed:
             self._assessed[key] = uncertainty.assess(self.batch, name, plan)
         found, record = self._assessed[key], dict[str, Any](method=name)
-        if name == "jackknife" or name.startswith("conditional-bootstrap"):
-            self._warn_of_leverage(name)
+        cautions.about_influence(self.batch, name, found, plan)
         if (run := found.resampled) is not None:
             failures = int(run.failures[0])
-            self._warn_of_failures(failures, run.replicates)
+            cautions.about_failures(failures, run.replicates)
             relative = run.mcse / np.where(found.value > 0, found.value, np.inf)
             record |= {"form": run.form, "replicates": run.replicates, "failures": failures}
             record |= {"largest_relative_mcse": float(relative.max())}
         if uncertainty.METHODS[name].random:
             record["seed"] = seed
-        if found.fell_back.any() and not raw:
-            warn(
-                f"The bias correction of the {name} MSE overshoots in "
-                f"{name_areas(self.model.areas[found.fell_back[0]])}, so a value without it is "
-                "reported there, which may be too small. raw=True gives the formula's own value.",
-                NegativeMSEWarning,
-            )
+        if not raw:
+            cautions.about_fallback(self.batch, name, found)
         return found, record
-
-    def _warn_of_failures(self, failures: int, replicates: int) -> None:
-        if failures:
-            warn(
-                f"{failures:,} of {replicates:,} replicates could not be fitted and were left out, "
-                "so the error may be understated.",
-                ConvergenceWarning,
-            )
-
-    def _warn_of_leverage(self, method: str) -> None:
-        leverage = self.leverage
-        high = leverage[leverage > _HIGH_LEVERAGE]
-        if len(high):
-            warn(
-                f"The {method} MSE is unreliable here: the leverage of {name_areas(high.index)} "
-                f"is as high as {high.max():.3f}, so one area's data largely fix the regression. "
-                "Use the analytic MSE or the unconditional bootstrap.",
-                DataWarning,
-            )
 
     def mse(
         self,
@@ -304,7 +273,7 @@ class Fit(Summarised):
         frame = self._frame(lower=found.lower, upper=found.upper)
         frame.attrs = {"method": method, "level": level}
         if found.failures is not None and found.relative_mcse is not None:
-            self._warn_of_failures(int(found.failures[0]), plan.replicates)
+            cautions.about_failures(int(found.failures[0]), plan.replicates)
             frame.attrs |= {"replicates": plan.replicates, "seed": seed}
             frame.attrs |= {"failures": int(found.failures[0])}
             frame.attrs |= {"relative_mcse": float(found.relative_mcse[0])}

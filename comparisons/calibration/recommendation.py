@@ -108,8 +108,9 @@ class _Judge:
             )
         else:
             text = (
-                f"has a worst bias of {_percent(bias[point, group])} (± "
-                f"{_percent(error[point, group])}), which lies within Monte Carlo error"
+                f"has a worst bias of {_percent(bias[point, group])} "
+                f"(± {_percent(error[point, group])}), for {self.place(point, group)}, which lies "
+                "within Monte Carlo error"
             )
         return f"{text}.{self._coverage(measure)}"
 

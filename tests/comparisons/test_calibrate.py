@@ -49,7 +49,7 @@ def test_a_study_equals_a_loop_over_the_public_fits():
             )
     for name, values in rows.items():
         loss, stated, covered, length = np.array(values, dtype=float).transpose(1, 0, 2)
-        truth, table = loss.mean(axis=0), study.table.query("measure == @name")
+        truth, table = loss.mean(axis=0), study.table[study.table["measure"] == name]
         expected = {
             "true_mse": truth,
             "mean": stated.mean(axis=0),
@@ -69,7 +69,7 @@ def test_the_matching_prior_removes_the_default_prior_s_bias():
     }
     study = calibrate(design("b"), TRUTH, expected, level=None, seed=1)
     for name, values in expected.items():
-        rows = study.groups.query("measure == @name")[::-1]
+        rows = study.groups[study.groups["measure"] == name][::-1]
         # The expected values come from another simulation, with an error of 0.6 points.
         error = np.hypot(0.6, 100 * rows["relative_bias_mcse"])
         assert (np.abs(100 * rows["relative_bias"] - values) < 3 * error).all()

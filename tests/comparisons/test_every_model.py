@@ -19,8 +19,8 @@ KINDS = ["fay-herriot", *COUNTS, "nested-error", "random-slope", "linear-mixed"]
 
 
 @cache
-def build(kind, areas=16):
-    """A model whose last area is unsampled."""
+def build(kind, areas=16, without=None):
+    """A model whose last area is unsampled, as is the area ``without``."""
     rng = np.random.default_rng(1)
     if kind == "fay-herriot":
         return cases.model(cases.table(areas, unsampled=1))
@@ -28,6 +28,7 @@ def build(kind, areas=16):
         frame = pd.DataFrame({"x": rng.uniform(-1, 1, areas), "n": np.resize([10, 20, 40], areas)})
         rate = rng.beta(4, 6, areas) * np.exp(0.1 * frame["x"])
         frame["z"] = np.append(rng.binomial(frame["n"], rate)[:-1], np.nan)
+        frame["z"] = frame["z"].mask(frame.index == without)
         if kind == "binomial-beta":
             return bayes_sae.BinomialBeta("z ~ x", frame, trials="n")
         form = "quadratic" if kind == "quadratic" else "linear"
@@ -35,7 +36,7 @@ def build(kind, areas=16):
     area = np.repeat(np.arange(areas - 1), np.resize([4, 6, 8], areas - 1))
     x, effects = rng.normal(1, 1, len(area)), rng.normal(size=(2, areas))
     y = x + effects[0, area] + 0.7 * effects[1, area] * x + rng.normal(size=len(area))
-    units = pd.DataFrame({"area": area, "x": x, "y": y})
+    units = pd.DataFrame({"area": area, "x": x, "y": y})[area != without]
     shared = {
         "area": "area",
         "population": pd.DataFrame({"area": range(areas), "x": rng.uniform(0.5, 1.5, areas)}),
@@ -52,12 +53,37 @@ def test_every_estimator_has_every_general_method(kind):
     model = build(kind)
     for method in family_of(model).methods(model):
         fit = frequentist.fit(model, method, seed=1)
-        for name in ("jackknife", "bootstrap", "bootstrap-plain", "conditional-bootstrap-one-step"):
+        for name in ("bootstrap", "bootstrap-plain", "conditional-bootstrap-one-step"):
             assert (fit.mse(name, replicates=100) / fit.mse()).between(0.3, 3).all(), (method, name)
         for name in ("mse", "cox", "bootstrap"):
             bounds = fit.intervals(0.8, name, replicates=100)
             assert fit.estimates.between(bounds["lower"], bounds["upper"]).all(), (method, name)
             assert bounds.stack().between(*model.bounds).all()
+
+
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_the_jackknife_equals_refitting_without_each_area(kind):
+    model = build(kind)
+
+    def plug_in(other, method):
+        fit = frequentist.fit(other, method)
+        parameters = model.read_parameters({"coefficients": fit.coefficients, **fit.parameters})
+        return np.vstack(
+            [model.mean_target_variance(parameters), model.target(model.data, parameters).mean]
+        )
+
+    for method in family_of(model).methods(model):
+        whole = plug_in(model, method)
+        changes = np.array([plug_in(build(kind, without=j), method) - whole for j in range(15)])
+        expected = whole[0] + 14 / 15 * (changes[:, 1] ** 2 - changes[:, 0]).sum(axis=0)
+        np.testing.assert_allclose(
+            frequentist.fit(model, method).mse("jackknife", raw=True), expected, rtol=1e-5
+        )
+
+
+def test_a_jackknife_that_hangs_on_one_outlier_is_warned_of():
+    with pytest.warns(bayes_sae.DataWarning, match=r"over 3 times the analytic MSE in area '5'"):
+        frequentist.fit(build("poisson-gamma")).mse("jackknife")
 
 
 @pytest.mark.parametrize("kind", KINDS[1:])
