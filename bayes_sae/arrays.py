@@ -12,6 +12,10 @@ BoolArray = NDArray[np.bool_]
 #: Elements in one working array: large enough to hide Python's overhead, small enough for cache.
 BLOCK_ELEMENTS = 2**17
 
+# glibc returns freed memory to the system, and faults it in again for every block, until it has
+# once seen a large array freed. That would cost a sixth of a batched fit's time.
+np.empty(2**21)
+
 
 def blocks(count: int, cost: int, budget: int = BLOCK_ELEMENTS) -> Iterator[slice]:
     """Cut ``count`` items of ``cost`` elements each into slices of about ``budget`` elements."""

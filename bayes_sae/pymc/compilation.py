@@ -46,8 +46,8 @@ def compiled(graph: Any) -> Any:
     shape = _Shape.of(graph)
     for known, program in _compiled:
         if known.matches(shape):
-            names = {item.name for item in shape.inputs} & set(program.shared_data)
             held = {item.name: item for item in shape.inputs}
+            names = compat.data_names(program)
             return program.with_data(**{name: held[name].get_value() for name in names})
     with compat.quiet():
         program = nutpie.compile_pymc_model(graph, var_names=list(KEPT))

@@ -16,10 +16,6 @@ from bayes_sae.models.counts.model import CountModel
 #: The density's many temporaries stay in cache at this many elements each.
 DENSITY_BLOCK = 12_000
 
-# glibc returns freed memory to the system, and faults it in again, for every block, until it has
-# once seen a large array freed. That costs a sixth of a fit's time.
-np.empty(2**21)
-
 _STEPS = 200
 _FIRST_REACH = 2.0
 
