@@ -1,7 +1,7 @@
 """The small tables behind the plots that need more than a comparison's own columns.
 
 They are computed while the fits are at hand, and stored in summary.json, so that a loaded result
-draws the same plots. Each check has a limit on its cost. ``omitted`` says what was left out and why.
+draws the same plots. Each check has a limit on its cost; ``omitted`` says what was left out.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,24 +25,28 @@ from frequentist.batch import family_of
 from frequentist.resampling import Plan
 
 Frames = dict[str, pd.DataFrame]
+Standardiser = Callable[[FloatArray], FloatArray]
 
 _ROWS = 120
-#: The most values that one check simulates, and the range of its number of data sets.
-_SIMULATED_VALUES, _FEWEST_SETS, _MOST_SETS = 2_000_000, 40, 1_000
+#: Numbers of data sets for a check to simulate, each with the most values that it may cost.
+_SIMULATIONS = {1_000: 2_000_000, 200: 20_000_000}
+_FEWEST_SETS = 40
 #: The largest data set whose conditional MSE is traced.
 _TRACED_VALUES = 400_000
 #: The most areas at which every estimator is refitted, and the most nodes × areas for each prior.
 _REFITTED_AREAS, _INTEGRATED_VALUES = 20_000, 20_000_000
 _STATISTICS = {
     "mean square": lambda residuals: (residuals**2).mean(axis=1),
-    "skewness": lambda residuals: (residuals**3).mean(axis=1) / (residuals**2).mean(axis=1) ** 1.5,
+    "skewness": lambda residuals: (
+        (residuals**2 * residuals).mean(axis=1) / (residuals**2).mean(axis=1) ** 1.5
+    ),
     "largest": lambda residuals: residuals.max(axis=1),
     "smallest": lambda residuals: residuals.min(axis=1),
 }
 
 
 def _ranks(count: int) -> IntArray:
-    """Every rank, or as many as fit, spaced evenly on the normal scale so that the tails are kept."""
+    """Every rank, or as many as fit, spaced evenly on the normal scale to keep the tails."""
     if count <= _ROWS:
         return np.arange(count)
     edge = special.ndtri(0.5 / count)
@@ -86,13 +90,28 @@ def _smooth_cdf(mixture: Mixture, points: FloatArray) -> FloatArray:
     ) @ weights
 
 
+def _effect(
+    model: UnitLevelModel, parameters: Parameters, weights: FloatArray, covariance: FloatArray
+) -> Standardiser | None:
+    """One of several effects: its prediction over that prediction's deviation, where it has one."""
+    targets = model.mixed_targets(np.zeros(len(model.design.names)), weights)
+    total = weights @ covariance @ weights
+    explained = total - model.law_of(targets, model.data, parameters).variance[0]
+    kept = model.fitted[explained[model.fitted] > 1e-8 * total]
+    if total <= 0 or len(kept) < 2:
+        return None
+    deviations = np.sqrt(explained[kept])
+    return lambda data: model.law_of(targets, data, parameters).mean[:, kept] / deviations
+
+
 class _Checks:
     """One method for each check. It raises ``InputError`` with the reason if it does not apply."""
 
     def __init__(self, fit: Fit, posterior: Posterior, seed: int) -> None:
         self.fit, self.posterior, self.model, self.seed = fit, posterior, fit.model, seed
-        affordable = _SIMULATED_VALUES // max(self.model.data.size, len(self.model.areas))
-        self.sets = int(np.clip(affordable, _FEWEST_SETS, _MOST_SETS))
+        size = max(self.model.data.size, len(self.model.areas))
+        affordable = (min(sets, most // size) for sets, most in _SIMULATIONS.items())
+        self.sets = max(_FEWEST_SETS, *affordable)
 
     def _simulate(self, truths: Parameters, stream: int) -> Iterator[tuple[FloatArray, Parameters]]:
         rng = np.random.default_rng([self.seed, 7, stream])
@@ -124,7 +143,7 @@ class _Checks:
         batch.conditional_terms()
         mse = self.fit.mse().to_numpy()
         order = np.flatnonzero(mse[model.fitted] > 0)
-        # An area that is small, in the sense of small area estimation, has little data of its own.
+        # A small area is one with little data of its own.
         order = order[np.argsort(model.sizes[order], kind="stable")]
         if not len(order):
             raise InputError("No sampled area has an error above 0.")
@@ -139,7 +158,7 @@ class _Checks:
             row: np.append(observed[row], model.possible_directs(row, batch.parameters))
             for row in roles
         }
-        # At fixed parameters an area's error depends on its own data alone, so all three move at once.
+        # At fixed parameters an area's error depends on its own data alone, so all move at once.
         data = np.repeat(model.data, max(map(len, directs.values())), axis=0)
         for row, values in directs.items():
             data[1 : len(values), row] = model.with_direct(row, values[1:])
@@ -247,26 +266,16 @@ class _Checks:
             "predictive_tests": pd.DataFrame(tests),
         }
 
-    def _standardisers(self) -> dict[str, Callable[[FloatArray], FloatArray]]:
-        """For each area effect, the map from data sets to its predictions over their deviations."""
+    def _standardisers(self) -> dict[str, Standardiser]:
+        """For each area effect, the map from data sets to its standardised predictions."""
         model, parameters = self.model, self.fit.batch.parameters
-        if not isinstance(model, UnitLevelModel) or len(model.effect_names) == 1:
-            # A lone effect is predicted by a multiple of the area's residual.
-            return {"area effect": lambda data: model.residuals(data, parameters)}
-        covariance, found = self.fit.parameters["effect_covariance"].to_numpy(), {}
-        for name, weights in zip(model.effect_names, np.eye(len(covariance)), strict=True):
-            targets = model.mixed_targets(np.zeros(len(model.design.names)), weights)
-            total = weights @ covariance @ weights
-            explained = total - model.law_of(targets, model.data, parameters).variance[0]
-            kept = model.fitted[explained[model.fitted] > 1e-8 * total]
-
-            def standardise(
-                data: FloatArray, fixed: tuple = (targets, kept, np.sqrt(explained[kept]))
-            ) -> FloatArray:
-                return model.law_of(fixed[0], data, parameters).mean[:, fixed[1]] / fixed[2]
-
-            if total > 0 and len(kept) > 1:
-                found[f"effect of {name}"] = standardise
+        found: dict[str, Standardiser] = {}
+        if isinstance(model, UnitLevelModel) and len(model.effect_names) > 1:
+            covariance = self.fit.parameters["effect_covariance"].to_numpy()
+            for name, weights in zip(model.effect_names, np.eye(len(covariance)), strict=True):
+                if standardise := _effect(model, parameters, weights, covariance):
+                    found[f"effect of {name}"] = standardise
+        # A lone effect is predicted by a multiple of the area's residual.
         return found or {"area effect": lambda data: model.residuals(data, parameters)}
 
     def effects(self) -> Frames:
@@ -303,7 +312,7 @@ class _Checks:
 
 
 def compute(fit: Fit, posterior: Posterior, seed: int) -> Frames:
-    """Run every check that applies. The tables are described in docs/plots-and-reports.md."""
+    """Run every check that applies. The tables are described in docs/outputs.md."""
     checks, frames, omitted = _Checks(fit, posterior, seed), {}, {}
     for name in ("conditional", "spread", "priors", "predictive", "effects", "engines"):
         try:

@@ -63,6 +63,8 @@ def _root(
         "compare --example milk --out milk",
         'compare counties.csv --model fay-herriot --formula "y ~ x" --variance D --area county '
         "--calibrate --out results",
+        'compare units.csv --model nested-error --formula "y ~ x" --area county '
+        "--population counties.csv --population-size N --out results",
         'compare deaths.xlsx --model poisson-gamma --formula "deaths ~ x" --exposure expected '
         "--area district --engine exact --out results",
     )

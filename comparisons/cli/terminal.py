@@ -85,16 +85,19 @@ def finish(
 ) -> None:
     """Save the result with the command that repeats it, then print it."""
     from bayes_sae.display import Summary, printable
+    from comparisons.report import verdicts
 
     words = list(arguments or [])
     if not any(word.split("=")[0] == "--seed" for word in words):
         words += ["--seed", str(result.seed)]
     result.record["command"] = shlex.join(["bayes-sae", *words]) if arguments else None
     result.record["warnings"] = list(dict.fromkeys([*messages, *result.warnings]))
+    messages = result.warnings
     if output.out is not None:
         result.save(output.out, xlsx=output.xlsx, latex=output.latex)
+        messages = verdicts.warnings(result)  # the report's checks may add some
 
-    summary, warnings = result.summary(), [f"Warning: {text}" for text in result.warnings]
+    summary, warnings = result.summary(), [f"Warning: {text}" for text in messages]
     blocks = [
         block for block in summary.blocks if not (isinstance(block, str) and block in warnings)
     ]
@@ -103,3 +106,5 @@ def finish(
         print(f"\n{printable(warning)}", file=sys.stderr, flush=True)
     if output.out is not None:
         print(f"\nThe report is at {printable(output.out / 'report.html')}")
+    else:
+        print("\nNothing was saved. Add --out DIR for the tables and the report.")

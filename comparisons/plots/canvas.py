@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from bayes_sae.errors import InputError
 from comparisons.plots.text import FOR_BROWSER, families, plain
@@ -23,7 +24,7 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY = (
 INK, GREY, PALE = "#222222", "#707070", "#DDE3E8"
 DIRECT = {"color": GREY, "marker": "x", "label": "Direct"}
 EMPIRICAL = {"color": BLUE, "marker": "o", "label": "Empirical Bayes"}
-FULL = {"color": RED, "marker": "^", "label": "Full Bayes"}
+FULL = {"color": RED, "marker": "^", "fillstyle": "none", "label": "Full Bayes"}
 
 MOST_POINTS = 5_000
 #: Monte Carlo bars and bands reach this many standard errors each way.
@@ -51,7 +52,8 @@ def of_kind(result: Any, kind: str) -> Any:
     if found != kind:
         maker = {"comparison": "compare", "study": "calibrate", "reproduction": "reproduce"}[kind]
         raise InputError(
-            f"This plot needs a {kind}, as comparisons.{maker} returns, but got {type(result).__name__}."
+            f"This plot needs a {kind}, as comparisons.{maker} returns, but got "
+            f"{type(result).__name__}."
         )
     return result
 
@@ -90,7 +92,10 @@ def mse_name(result: Any) -> str:
 def start(ax: Axes | None, height: float = 3.7) -> Axes:
     if ax is not None:
         return ax
-    options: dict[str, Any] = {"figsize": (5.4, height), "layout": "constrained"}
+    options: dict[str, Any] = {
+        "figsize": (5.4, height),
+        "layout": ConstrainedLayoutEngine(w_pad=0.1),
+    }
     if FOR_BROWSER.get():
         return Figure(**options).add_subplot()
     from matplotlib import pyplot
@@ -150,6 +155,8 @@ def log_if_wide(ax: Axes, axes: str, values: Any) -> None:
     values = np.asarray(values, dtype=float)
     values = values[np.isfinite(values)]
     if not len(values) or values.min() <= 0 or values.max() < 20 * values.min():
+        if axes == "x" and len(np.unique(values)) > 1 and not (values % 1).any():
+            ax.locator_params(axis="x", integer=True)  # sample sizes
         return
     for name in axes:
         getattr(ax, f"set_{name}scale")("log")

@@ -12,7 +12,7 @@ from comparisons.plots import canvas
 from comparisons.plots.canvas import BLUE, GREY, INK, ORANGE, PALE, REACH, SKY
 from comparisons.plots.text import plain
 
-_TERMS = {
+_TERMS: dict[str, dict[str, Any]] = {
     "sampling": {"label": "Leading term (g1)", "color": SKY},
     "coefficients": {"label": "Coefficients (g2)", "color": INK},
     "hyperparameters": {"label": "Variance parameters (g3)", "color": ORANGE, "hatch": "////"},
@@ -24,7 +24,12 @@ def _references(result: Any, table: pd.DataFrame) -> dict[str, dict[str, Any]]:
     """The style of each empirical Bayes error that the result has."""
     styles = {
         "mse": {"color": BLUE, "marker": "o", "label": f"Against the {canvas.mse_name(result)}"},
-        "conditional_mse": {"color": ORANGE, "marker": "s", "label": "Against the conditional MSE"},
+        "conditional_mse": {
+            "color": canvas.RED,
+            "marker": "s",
+            "fillstyle": "none",
+            "label": "Against the conditional MSE",
+        },
     }
     return {name: style for name, style in styles.items() if table[name].notna().any()}
 
@@ -89,7 +94,7 @@ def conditional_mse(result: Any, ax: Axes | None = None) -> Axes:
             rows["direct"],
             rows["conditional_mse"],
             markevery=seen,
-            label=f"{role.capitalize()} area: {label}",
+            label=f"{label} ({role} area)",
             **style,
         )
         ax.plot(rows["direct"], rows["mse"], color=style["color"], linewidth=0.7)

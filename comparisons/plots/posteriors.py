@@ -56,7 +56,7 @@ def spread(result: Any, ax: Axes | None = None) -> Axes:
         if method == used:
             ax.plot(
                 [value] * 2,
-                [-row * step, top],
+                [0, top],
                 color=BLUE,
                 linestyle="--",
                 label="Empirical Bayes estimate",

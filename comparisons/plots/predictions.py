@@ -67,11 +67,11 @@ def shrinkage(result: Any, ax: Axes | None = None) -> Axes:
         ax.add_collection(lines)
     styles = (EMPIRICAL, DIRECT, FULL)
     for column, style in enumerate(styles):
-        canvas.dots(ax, *points[:, column].T, style | {"label": None})
+        canvas.dots(ax, points[:, column, 0], points[:, column, 1], style | {"label": None})
     ax.set_xticks(range(3), [style["label"] for style in styles])
     ax.set_xlim(-0.3, 2.3)
     note = canvas.count_note(len(rows), len(table))
-    return canvas.finish(ax, "Estimate", canvas.target(result), note, grid="y")
+    return canvas.finish(ax, "Kind of estimate", canvas.target(result), note, grid="y")
 
 
 def precision_gain(result: Any, ax: Axes | None = None) -> Axes:

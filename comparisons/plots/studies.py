@@ -149,12 +149,12 @@ def _sweep(result: Any, statistic: str, ax: Axes | None, group: str | None) -> A
 
 
 def bias_sweep(result: Any, ax: Axes | None = None, *, group: str | None = None) -> Axes:
-    """Relative bias along a sweep of truths, for one group: by default that with the worst value."""
+    """Relative bias along a sweep of truths, for one group: by default the worst."""
     return _sweep(result, "relative_bias", ax, group)
 
 
 def coverage_sweep(result: Any, ax: Axes | None = None, *, group: str | None = None) -> Axes:
-    """Coverage along a sweep of truths, for one group: by default that with the worst value."""
+    """Coverage along a sweep of truths, for one group: by default the worst."""
     return _sweep(result, "coverage", ax, group)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bayes_sae.display import printable
-from comparisons.report import tables
+from comparisons.report import tables, verdicts
 from comparisons.report.tables import Table
 
 #: A worksheet's limits, less its header row.
@@ -42,7 +42,8 @@ def _about(result: Any) -> list[tuple[str, str]]:
         setting = [model["size"], *model["notes"]]
         setting.append(
             f"Empirical Bayes by {record['settings']['method']!r}. Prior: "
-            f"{record['posterior']['prior_description']}. Intervals at level {record['settings']['level']:g}."
+            f"{record['posterior']['prior_description']}. "
+            f"Intervals at level {record['settings']['level']:g}."
         )
         findings = result.findings() + ([] if study is None else study.recommendation())
     else:
@@ -51,7 +52,7 @@ def _about(result: Any) -> list[tuple[str, str]]:
     parts = {
         "Title": [result.summary().title_text],
         "Finding": findings,
-        "Warning": result.warnings,
+        "Warning": verdicts.warnings(result),
         "Setting": setting,
         "Command": [record["command"]] if record["command"] else [],
         "Seed": [str(record["seed"])],

@@ -35,7 +35,8 @@ ERRORS: list[Plot] = [
     (
         plots.variances,
         "Posterior variance against MSE",
-        "Above the line, full Bayes states the larger error. Any bars reach two Monte Carlo errors each way.",
+        "Above the line, full Bayes states the larger error. Any bars reach two Monte Carlo errors "
+        "each way.",
     ),
     (plots.ratios, "Their ratio, by size of area", "At 1 the two sides state the same error."),
     (
@@ -142,9 +143,13 @@ def study_plots(study: Any) -> list[Plot]:
 
 
 def paper_plots(result: Any) -> list[Plot]:
-    names = [] if result.curves is None else result.curves["figure"].unique()
-    caption = "Any bands reach two Monte Carlo errors each way."
-    return [(partial(plots.curves, figure=name), name, caption) for name in names]
+    if result.curves is None:
+        return []
+    caption = "Bands reach two Monte Carlo errors each way."
+    return [
+        (partial(plots.curves, figure=name), name, caption if (rows["mcse"] > 0).any() else "")
+        for name, rows in result.curves.groupby("figure", sort=False)
+    ]
 
 
 def _draw(result: Any, plot: Callable[..., Axes], title: str, caption: str) -> Figure:
@@ -152,6 +157,9 @@ def _draw(result: Any, plot: Callable[..., Axes], title: str, caption: str) -> F
         figure: Any = plot(result).figure
     except InputError as error:
         return Figure(title, str(error))
+    # With a layout engine, saving would draw the figure twice.
+    figure.get_layout_engine().execute(figure)
+    figure.set_layout_engine(None)
     file = io.BytesIO()
     figure.savefig(file, format="svg", dpi=170, metadata=_NO_METADATA)
     image = f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -60,7 +60,10 @@ def _mse(run: Mapping[str, Any], model: Mapping[str, Any], estimator: str) -> st
 def _bayes(posterior: Mapping[str, Any], versions: Mapping[str, str]) -> str:
     diagnostics = posterior["diagnostics"]
     if posterior["engine"] == "user":
-        return f"Full Bayesian estimates came from the draws of a separate model. {describe_accuracy(diagnostics)}"
+        return (
+            "Full Bayesian estimates came from the draws of a separate model. "
+            f"{describe_accuracy(diagnostics)}"
+        )
     how = "integrated numerically"
     if posterior["engine"] == "pymc":
         how = (
@@ -86,7 +89,8 @@ def of_comparison(record: Mapping[str, Any]) -> str:
     sentences = [
         f"We estimated {model['target_name']} in each area with {_model(model)}.",
         f"For the empirical Bayes estimates, the variance parameters were estimated by "
-        f"{_ESTIMATORS.get(method, method)}, and the mean squared error (MSE) by {_mse(main, model, method)}.",
+        f"{_ESTIMATORS.get(method, method)}, and the mean squared error (MSE) by "
+        f"{_mse(main, model, method)}.",
         *(f"The MSE was also estimated by {_mse(run, model, method)}." for run in runs.values()),
     ]
     if "reason" not in conditional:
@@ -97,7 +101,8 @@ def of_comparison(record: Mapping[str, Any]) -> str:
         )
     sentences += [
         _bayes(record["posterior"], record["versions"]),
-        f"Intervals are at the {100 * record['settings']['level']:g}% level; the Bayesian ones are equal-tailed.",
+        f"Intervals are at the {100 * record['settings']['level']:g}% level; the Bayesian ones "
+        "are equal-tailed.",
         _software(record),
     ]
     return " ".join(sentences)
@@ -111,9 +116,11 @@ def of_study(record: Mapping[str, Any]) -> str:
         else ""
     )
     effects, sampling = settings["errors"].split(",")
+    level = settings["level"]
+    coverage = "" if level is None else f", and by the coverage of its {100 * level:g}% intervals"
     sentences = [
-        f"To assess the measures of error, we simulated {settings['replicates']:,} data sets{sweep}, "
-        f"on the design of {_model(record['model'])}.",
+        f"To assess the measures of error, we simulated {settings['replicates']:,} data sets"
+        f"{sweep}, on the design of {_model(record['model'])}.",
         ""
         if effects == sampling == "normal"
         else f"Area effects were {effects} and sampling errors {sampling}.",
@@ -121,12 +128,7 @@ def of_study(record: Mapping[str, Any]) -> str:
         if settings["given"]
         else "",
         f"Each measure ({', '.join(settings['measures'])}) was judged by its relative bias against "
-        "the simulated MSE of its own predictor"
-        + (
-            "."
-            if settings["level"] is None
-            else f", and by the coverage of its {100 * settings['level']:g}% intervals."
-        ),
+        f"the simulated MSE of its own predictor{coverage}.",
         _software(record),
     ]
     return " ".join(filter(None, sentences))

@@ -13,17 +13,13 @@ import pandas as pd
 from markupsafe import Markup
 
 from bayes_sae.display import printable
-from bayes_sae.errors import name_areas
 from bayes_sae.posterior import describe_accuracy
-from comparisons.findings import threshold
-from comparisons.report import code, figures, methods, tables
+from comparisons.report import code, figures, methods, tables, verdicts
 from comparisons.report.tables import Table, numbers, percents, texts
+from comparisons.report.verdicts import PUBLISHABLE
 
 #: The most areas that the table lists, which keeps any report to a few megabytes.
 MOST_ROWS = 5_000
-_DEFAULT_THRESHOLD = 20
-#: A predictive p-value this near 0 or 1 counts as a misfit.
-_SURPRISE = 0.01
 
 
 def _asset(name: str) -> str:
@@ -58,12 +54,12 @@ def _area_table(result: Any) -> dict[str, Any]:
     if len(rows) > MOST_ROWS:
         worst = variation.iloc[:, 1:].max(axis=1).fillna(np.inf).to_numpy()
         rows = np.sort(np.argsort(-worst, kind="stable")[:MOST_ROWS])
-        counts = ", ".join(
-            f"{name} {count:,}" for name, count in (variation > _DEFAULT_THRESHOLD).sum().items()
-        )
+        over = (variation > PUBLISHABLE).sum()
+        counts = ", ".join(f"{name} {count:,}" for name, count in over.items())
         remarks.append(
             f"The table lists the {MOST_ROWS:,} of {len(everything):,} areas with the largest CV; "
-            f"areas.csv has them all. Among all areas, the numbers with a CV above {_DEFAULT_THRESHOLD}% are: {counts}."
+            "areas.csv has them all. Among all areas, the numbers with a CV above "
+            f"{PUBLISHABLE}% are: {counts}."
         )
     if everything["eb_estimate"].min() <= 0:
         remarks.append(
@@ -86,7 +82,7 @@ def _area_table(result: Any) -> dict[str, Any]:
         "exact": exact,
         "sampled": listed["sampled"].tolist(),
         "remarks": remarks,
-        "threshold": _DEFAULT_THRESHOLD,
+        "threshold": PUBLISHABLE,
     }
 
 
@@ -120,41 +116,6 @@ def _parameters(record: dict[str, Any]) -> Table:
     return Table("Parameters", columns)
 
 
-def _misfit(checks: dict[str, pd.DataFrame]) -> str:
-    tests = checks.get("predictive_tests")
-    if tests is None:
-        return ""
-    # With few simulated data sets, a share of 0 is not yet a surprise.
-    tail = np.minimum(tests["p_value"], 1 - tests["p_value"]) + 1 / tests["replicates"]
-    odd = tests["statistic"][tail <= np.maximum(_SURPRISE, 1 / tests["replicates"])]
-    if odd.empty:
-        return ""
-    return (
-        "The model may not fit: data simulated from it rarely match the observed residuals in "
-        f"these respects: {', '.join(odd)}. See the model checks."
-    )
-
-
-def _engine_check(result: Any) -> tuple[str, bool]:
-    """The sampler against the exact engine in a sentence, and whether they agree."""
-    rows = result.checks.get("engines")
-    if rows is None or rows.empty:
-        return "", True
-    gaps = (rows["sampler_variance"] - rows["exact_variance"]).abs()
-    relative = gaps / rows["exact_variance"]
-    # Monte Carlo errors are themselves estimated from a few dozen batches, hence the extra margin.
-    beyond = (
-        gaps > (threshold(len(result.table)) + 1) * rows["mcse"] + 1e-3 * rows["exact_variance"]
-    )
-    text = f"The sampler's posterior variances differ from the exact engine's by at most {relative.max():.2%}"
-    if beyond.any():
-        return (
-            f"{text}, which is more than Monte Carlo error explains in {name_areas(rows['area'][beyond], 3)}.",
-            False,
-        )
-    return f"{text}, which Monte Carlo error explains.", True
-
-
 def _diagnostics(diagnostics: dict[str, Any]) -> Table | None:
     if diagnostics["engine"] == "exact":
         return None
@@ -175,12 +136,12 @@ def _diagnostics(diagnostics: dict[str, Any]) -> Table | None:
 def _comparison(result: Any) -> dict[str, Any]:
     record, checks, study = result.record, result.checks, result.study
     model, diagnostics = record["model"], record["posterior"]["diagnostics"]
-    agreement, agreed = _engine_check(result)
+    agreement, _ = verdicts.engine_check(checks, len(result.table))
     tests = checks.get("predictive_tests")
     if tests is not None:
         tests = Table(
-            f"The share of {tests['replicates'].iloc[0]:,} simulated data sets whose residuals exceed the "
-            "observed ones. A share near 0 or 1 is a misfit.",
+            f"The share of {tests['replicates'].iloc[0]:,} simulated data sets whose residuals "
+            "exceed the observed ones in each respect. A share near 0 or 1 is a misfit.",
             [
                 numbers(name.capitalize(), [share], ".3f")
                 for name, share in zip(tests["statistic"], tests["p_value"], strict=True)
@@ -199,12 +160,9 @@ def _comparison(result: Any) -> dict[str, Any]:
         "title": f"Small area estimates of {model['target_name']}",
         "subtitle": f"{model['title']} model, fitted by empirical Bayes and by full Bayes",
         "formula": model["formula"],
+        "headline": verdicts.headline(result.table),
         "findings": result.findings(),
         "advice": None if study is None else study.recommendation()[-1],
-        "warnings": [
-            *result.warnings,
-            *filter(None, [_misfit(checks), "" if agreed else agreement]),
-        ],
         "setting": [" ".join(setting)],
         "comparison": {
             "errors": figures.draw(result, figures.ERRORS),
@@ -220,9 +178,7 @@ def _comparison(result: Any) -> dict[str, Any]:
             "accuracy": f"{describe_accuracy(diagnostics)} {agreement}",
             "diagnostics": _diagnostics(diagnostics),
         },
-        "study": None
-        if study is None
-        else _study_section(study, study.setting()[:1] + study.recommendation()),
+        "study": None if study is None else _study_section(study, study.setting()[:1]),
         "methods": [
             methods.of_comparison(record),
             *([] if study is None else [methods.of_study(study.record)]),
@@ -230,7 +186,7 @@ def _comparison(result: Any) -> dict[str, Any]:
     }
 
 
-def _study_section(study: Any, paragraphs: list[str]) -> dict[str, Any]:
+def _study_section(study: Any, setting: list[str]) -> dict[str, Any]:
     fits = study.fits.reset_index()
     shares = {"At the boundary": "boundary", "Negative MSE": "negative", "Not fitted": "failure"}
     columns = [
@@ -252,20 +208,22 @@ def _study_section(study: Any, paragraphs: list[str]) -> dict[str, Any]:
         ]
         found.append(Table("The sampler's posterior variances against the exact engine's", columns))
     return {
-        "paragraphs": paragraphs,
+        "setting": setting,
+        "scores": tables.scores(study),
+        "verdicts": study.recommendation()[-2::-1],
         "figures": figures.draw(study, figures.study_plots(study)),
         "tables": found,
     }
 
 
 def _study(study: Any) -> dict[str, Any]:
-    model, (*verdicts, advice) = study.record["model"], study.recommendation()
+    model = study.record["model"]
     return {
         "title": f"Which error to publish for {model['target_name']}",
         "subtitle": f"A simulation study of a {model['title']} model",
         "formula": model["formula"],
-        "advice": advice,
-        "findings": verdicts[::-1],
+        "advice": study.recommendation()[-1],
+        "findings": [],
         "setting": [" ".join(study.setting())],
         "study": _study_section(study, []),
         "methods": [methods.of_study(study.record)],
@@ -301,8 +259,10 @@ _KINDS = {"comparison": _comparison, "study": _study, "reproduction": _reproduct
 
 def render(result: Any) -> str:
     record, script = result.record, _asset("report.js")
-    parts: dict[str, Any] = dict.fromkeys(["formula", "advice", "comparison", "study", "paper"])
-    parts |= {"warnings": result.warnings, "methods": [], **_KINDS[result.kind](result)}
+    parts: dict[str, Any] = dict.fromkeys(
+        ["formula", "headline", "advice", "comparison", "study", "paper"]
+    )
+    parts |= {"warnings": verdicts.warnings(result), "methods": [], **_KINDS[result.kind](result)}
     return _template().render(
         **parts,
         references=methods.references(parts["methods"]),

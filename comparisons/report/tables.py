@@ -116,14 +116,39 @@ def calibration(table: pd.DataFrame, key: str, level: float | None) -> Table:
     return Table(f"Stated against true error by {key}, with Monte Carlo errors", columns)
 
 
+def scores(study: Any) -> Table:
+    """One row per measure: its range over the groups of areas, and over any sweep."""
+    both = pd.concat([study.groups, study.sweep])
+    by_measure, bias = both.groupby("measure", sort=False), "Relative bias (%)"
+    ends = {"From": "min", "To": "max"}
+    columns = [texts("Measure", both["measure"].unique())]
+    columns += [
+        numbers(header, 100 * by_measure["relative_bias"].agg(end), "+.1f", bias)
+        for header, end in ends.items()
+    ]
+    if (level := study.record["settings"]["level"]) is not None:
+        group = f"Coverage (aim {100 * level:g}%)"
+        columns += [
+            numbers(header, 100 * by_measure["coverage"].agg(end), ".1f", group)
+            for header, end in ends.items()
+        ]
+    columns.append(numbers("Mean CV (%)", 100 * by_measure["cv"].mean(), ".1f"))
+    over = "groups of areas" if study.sweep is None else "groups of areas and the truths tried"
+    return Table(f"Each measure's range over the {over}", columns)
+
+
 def reproduced(table: pd.DataFrame) -> list[Table]:
-    """One table for each of the paper's, without the columns that it leaves empty."""
+    """One table for each of the paper's. What all its rows share moves to the caption."""
     found = []
     for name, rows in table.groupby("table", sort=False):
+        keys = ["quantity", "design", "group", "estimator"]
+        shared = [key for key in keys if len(rows) > 1 and rows[key].nunique() == 1]
+        about = "; ".join(filter(None, (rows[key].iloc[0] for key in shared)))
         columns = [
             *(
                 texts(key.capitalize(), rows[key])
                 for key in ("design", "group", "estimator", "quantity")
+                if key not in shared
             ),
             numbers("Published", rows["published"], ".6g"),
             numbers("Computed", rows["computed"]),
@@ -131,5 +156,5 @@ def reproduced(table: pd.DataFrame) -> list[Table]:
             texts("Note", rows["note"]),
         ]
         used = [column for column in columns if set(column.cells) - {"", MISSING}]
-        found.append(Table(printable(name), used))
+        found.append(Table(printable(f"{name}: {about}" if about else name), used))
     return found

@@ -1,4 +1,4 @@
-"""Results for the tests of plots, reports and exports. Each is computed once, and must not be changed."""
+"""Results for the tests of plots, reports and exports. Each is computed once: do not change it."""
 
 from functools import cache
 

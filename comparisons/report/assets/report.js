@@ -23,6 +23,7 @@
   // The first of these is the direct estimate's; the others are the two models'.
   const variations = [...body.rows[0].cells].filter((cell) => cell.dataset.cv).map((cell) => cell.cellIndex);
   let showAll = false;
+  let printing = false;
 
   function show() {
     const limit = threshold.valueAsNumber;
@@ -30,7 +31,7 @@
     const over = (row, column) => row.keys[column] > limit;
     const matching = rows.filter((row) => row.folded.includes(wanted)
       && (!failing.checked || variations.slice(1).some((column) => over(row, column))));
-    const shown = showAll ? matching : matching.slice(0, PAGE);
+    const shown = showAll || printing ? matching : matching.slice(0, PAGE);
     body.replaceChildren();
     for (const row of shown) {
       for (const column of variations) row.element.cells[column].classList.toggle("over", over(row, column));
@@ -65,6 +66,12 @@
     showAll = !showAll;
     show();
   });
+  for (const event of ["beforeprint", "afterprint"]) {
+    window.addEventListener(event, () => {
+      printing = event === "beforeprint";
+      show();
+    });
+  }
   document.querySelector(".controls").hidden = false;
   show();
 })();
