@@ -1,0 +1,1 @@
+"""Time bayes-sae beside its peers. Run ``python -m benchmarks --help`` from the checkout."""

@@ -1,0 +1,44 @@
+"""Time bayes-sae and each installed peer on the same data, and print Markdown tables.
+
+The exit status is 1 if any answers disagree or any target is missed.
+"""
+
+import argparse
+import os
+import sys
+import warnings
+
+# Before NumPy loads, here and in every process started from here.
+os.environ |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def main() -> int:
+    from bayes_sae import BoundaryWarning
+    from benchmarks import overheads, race, report, scaling
+    from benchmarks.jobs import JOBS
+
+    names = [*(job.name for job in JOBS), "scaling", "overheads"]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(names)}; by default all")
+    parser.add_argument("--seconds", type=float, default=2, help="CPU time to repeat each task for")
+    parser.add_argument("--python", default=sys.executable, help="the Python that has the peers")
+    parser.add_argument("--targets-only", action="store_true", help="skip peers with no target")
+    options = vars(parser.parse_args())
+    parts = options.pop("parts") or names
+    if unknown := [part for part in parts if part not in names]:
+        parser.error(f"there is no part {unknown[0]!r}. Choose from {', '.join(names)}.")
+
+    warnings.simplefilter("ignore", BoundaryWarning)
+    missed = 0
+    if jobs := [job for job in JOBS if job.name in parts]:
+        rows = (row for job in jobs for row in race.race(job, **options))
+        missed += report.show("Against the peers", race.COLUMNS, rows)
+    if "scaling" in parts:
+        missed += report.show("Ten times the size", scaling.COLUMNS, scaling.rows())
+    if "overheads" in parts:
+        missed += report.show("Overheads", overheads.COLUMNS, overheads.rows())
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

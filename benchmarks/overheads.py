@@ -1,0 +1,97 @@
+"""Start-up, compilation, parallel workers and long studies."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import bayes_sae
+import comparisons
+from benchmarks import designs
+from benchmarks.report import Row, duration
+from benchmarks.worker import timed
+
+COLUMNS = ("What", "Measured", "Against", "Ratio", "Target")
+
+_PEAK_OF_STUDY = """
+import sys, bayes_sae, comparisons
+from benchmarks import designs, worker
+model = bayes_sae.FayHerriot("y ~ 1", designs.study(1)["data"], variance="D")
+measures = ["reml:second-order", "bayes:default"]
+comparisons.calibrate(model, None, measures, int(sys.argv[1]), level=None, progress=False)
+print(*worker.peak_megabytes())
+"""
+
+
+def _elapsed(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def _python(*arguments: str) -> str:
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def start_up() -> Iterator[Row]:
+    commands = {
+        "`import pandas, scipy.linalg, formulaic`": (
+            "-c",
+            "import pandas, scipy.linalg, formulaic",
+        ),
+        "`bayes-sae --help`": ("-m", "comparisons", "--help"),
+        "`import frequentist`": ("-c", "import frequentist"),
+    }
+    rounds = [[_elapsed(partial(_python, *line)) for line in commands.values()] for _ in range(9)]
+    (baseline, allowed), *ours = zip(commands, np.median(rounds, axis=0), strict=True)
+    for name, seconds in ours:
+        against, ratio = f"{baseline}: {duration(allowed)}", seconds / allowed
+        yield Row((name, duration(seconds), against, f"{ratio:.2f}", "at most 1"), ratio <= 1)
+
+
+def compilation() -> Iterator[Row]:
+    """Other data, another number of areas and another prior, after a first fit."""
+
+    def fit(areas: int, prior: str) -> None:
+        model = bayes_sae.FayHerriot(designs.FORMULA, **designs.area_level(areas), variance="D")
+        bayes_sae.fit(model, prior=prior, seed=1, progress=False)
+
+    first = timed(partial(fit, 50, "uniform-variance"))[0]
+    second = timed(partial(fit, 60, "half-normal"))[0]
+    cells = (duration(second), f"the first: {duration(first)}", f"{second / first:.2f}")
+    yield Row(("A second PyMC fit", *cells))
+
+
+def studies() -> Iterator[Row]:
+    data = designs.counts(100)["data"]
+    models = (
+        bayes_sae.PoissonGamma("y ~ x1", data, exposure="n"),
+        bayes_sae.BinomialBeta("y ~ x1", data, trials="n"),
+    )
+    for model in models:
+        seconds = timed(partial(comparisons.calibrate, model, replicates=1000, progress=False))[0]
+        name = f"{model.title} study with Bayes, 1,000 replicates of 100 areas"
+        yield Row((name, duration(seconds), "", "", "under a minute"), seconds < 60)
+
+    normal = bayes_sae.FayHerriot("y ~ 1", designs.study(1)["data"], variance="D")
+    long = partial(comparisons.calibrate, normal, replicates=300_000, seed=1, progress=False)
+    one, two = (_elapsed(partial(long, workers=workers)) for workers in (1, 2))
+    cells = (duration(two), f"one worker: {duration(one)}", f"{one / two:.2f}", "at least 1.7")
+    yield Row(("Two workers, 300,000 replicates, elapsed", *cells), one / two >= 1.7)
+
+    peaks = [_python("-c", _PEAK_OF_STUDY, count) for count in ("100000", "1000000")]
+    if peaks[0].strip():
+        less, more = map(float, peaks)
+        cells = (f"{more:.0f} MB", f"100,000: {less:.0f} MB", f"{more / less:.2f}", "at most 1.5")
+        yield Row(("Peak memory, 1,000,000 replicates", *cells), more / less <= 1.5)
+
+
+def rows() -> Iterator[Row]:
+    yield from start_up()
+    yield from studies()
+    yield from compilation()
