@@ -22,9 +22,9 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY = (
     "#56B4E9",
 )
 INK, GREY, PALE = "#222222", "#707070", "#DDE3E8"
-DIRECT = {"color": GREY, "marker": "x", "label": "Direct"}
-EMPIRICAL = {"color": BLUE, "marker": "o", "label": "Empirical Bayes"}
-FULL = {"color": RED, "marker": "^", "fillstyle": "none", "label": "Full Bayes"}
+DIRECT: dict[str, Any] = {"color": GREY, "marker": "x", "label": "Direct"}
+EMPIRICAL: dict[str, Any] = {"color": BLUE, "marker": "o", "label": "Empirical Bayes"}
+FULL: dict[str, Any] = {"color": RED, "marker": "^", "fillstyle": "none", "label": "Full Bayes"}
 
 MOST_POINTS = 5_000
 #: Monte Carlo bars and bands reach this many standard errors each way.
