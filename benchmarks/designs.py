@@ -23,7 +23,7 @@ def area_level(areas: int) -> Tables:
 
 
 def unit_level(units: int, areas: int) -> Tables:
-    """Unbalanced samples, listed by area, with variances of 0.25 between areas and 1 within."""
+    """Unbalanced samples, listed by area, whose intercepts and first slopes vary by area."""
     rng = np.random.default_rng(2)
     shares = rng.uniform(0.2, 1.8, areas)
     sizes = 2 + rng.multinomial(units - 2 * areas, shares / shares.sum())

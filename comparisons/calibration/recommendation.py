@@ -3,6 +3,9 @@
 A measure is scored by its worst relative bias over the groups of areas and the truths tried.
 Measures whose scores cannot be told from the best one's, by Monte Carlo error or by less than
 a point, are tied; among those the most stable one (lowest CV) is recommended.
+
+Where even the best measure fails, the choice is made among those that err only on the safe side,
+if there are any: an error bar that is too short misleads, and one that is too long only wastes.
 """
 
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.arrays import FloatArray
+from bayes_sae.arrays import BoolArray, FloatArray
 from bayes_sae.errors import listing
 from comparisons.findings import threshold
 
@@ -86,11 +89,26 @@ class _Judge:
             f"(± {_percent(error)}) for {self.place(point, group)}"
         )
 
+    def failing(self, measure: int) -> BoolArray:
+        """Where the bias is beyond both the limit and chance: (P, G)."""
+        bias = np.abs(self.bias[:, measure])
+        return ~(bias <= np.fmax(_BIAS_LIMIT, self.multiple * self.error[:, measure]))
+
+    def undercovering(self, measure: int) -> BoolArray:
+        values, level = self.evidence.values, self.evidence.level or 0
+        allowed = np.fmax(_COVERAGE_LIMIT, self.multiple * values["coverage_mcse"][:, measure])
+        return level - values["coverage"][:, measure] > allowed
+
+    def safe(self, measure: int) -> bool:
+        understating = self.failing(measure) & (self.bias[:, measure] < 0)
+        unsafe = understating | self.undercovering(measure)
+        return bool(np.isfinite(self.score(measure)) and not unsafe.any())
+
     def verdict(self, measure: int) -> str:
         """Where a measure fails and by how much, or that it does not."""
         bias, error = np.abs(self.bias[:, measure]), self.error[:, measure]
         real = ~(bias <= self.multiple * error)
-        failing, (point, group) = real & ~(bias <= _BIAS_LIMIT), self.worst(measure)
+        failing, (point, group) = self.failing(measure), self.worst(measure)
         if failing.any():
             point, group = _largest(np.where(failing, np.nan_to_num(bias, nan=np.inf), 0))
             text = f"fails: it {self.state(measure, point, group)}"
@@ -99,8 +117,14 @@ class _Judge:
                 for index, name in enumerate(self.evidence.groups)
                 if index != group and failing[:, index].any()
             ]
-            if others:
-                text += f", and is also off by more than {_BIAS_LIMIT:.0%} for {listing(others, 4)}"
+            count = len(self.evidence.groups)
+            if len(others) > 2:
+                where = (
+                    f"all {count}" if len(others) + 1 == count else f"{len(others) + 1} of {count}"
+                )
+                text += f", and is off by more than {_BIAS_LIMIT:.0%} in {where} groups"
+            elif others:
+                text += f", and is also off by more than {_BIAS_LIMIT:.0%} for {listing(others)}"
         elif real[point, group]:
             text = (
                 f"is within {_BIAS_LIMIT:.0%} everywhere: at worst it "
@@ -119,9 +143,8 @@ class _Judge:
         coverage, error = values["coverage"][:, measure], values["coverage_mcse"][:, measure]
         if level is None or np.isnan(coverage).any():
             return ""
-        point, group = _largest(-coverage)
-        shortfall = level - coverage[point, group]
-        if shortfall > max(_COVERAGE_LIMIT, self.multiple * error[point, group]):
+        if (short := self.undercovering(measure)).any():
+            point, group = _largest(np.where(short, 1 - coverage, 0))
             return (
                 f" Its {100 * level:g}% intervals cover only {coverage[point, group]:.1%} "
                 f"(± {error[point, group]:.1%}) for {self.place(point, group)}."
@@ -139,18 +162,21 @@ def recommend(evidence: Evidence) -> dict[str, Any]:
             "Recommendation: none. No measure has a finite relative bias in every group of areas."
         )
         return {"measure": None, "tied": [], "paragraphs": [text]}
-    best = order[0]
-    by_chance = [j for j in order if j == best or judge.within_error(best, j)]
-    close = [j for j in order if j in by_chance or judge.score(j) - judge.score(best) < _NEGLIGIBLE]
+    safe = [j for j in order if judge.safe(j)] if judge.failing(order[0]).any() else []
+    field = safe or order
+    best = field[0]
+    by_chance = [j for j in field if j == best or judge.within_error(best, j)]
+    close = [j for j in field if j in by_chance or judge.score(j) - judge.score(best) < _NEGLIGIBLE]
     chosen = min(close, key=lambda j: np.nan_to_num(evidence.values["cv"][:, j].mean(), nan=np.inf))
 
     paragraphs = [f"{names[j]} {judge.verdict(j)}" for j in reversed(order) if j != chosen]
     verdict = judge.verdict(chosen)
     text = f"Recommendation: for this design, report {names[chosen]}. It {verdict}"
     if verdict.startswith("fails"):
+        reason = "which errs only on the safe side" if safe else "as none does clearly better"
         text = (
             "Recommendation: none of these measures can be trusted everywhere on this design. "
-            f"Report {names[chosen]}, as none does clearly better, and say where it {verdict}"
+            f"Report {names[chosen]}, {reason}, and say where it {verdict}"
         )
     if len(names) == 1:
         text += " No other measure was tried."
