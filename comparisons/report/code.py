@@ -47,9 +47,9 @@ def _model(model: Mapping[str, Any]) -> list[str]:
         for name, value in model["settings"].items()
         if (name, value) != ("enumerated", False)
     }
-    # A record holds no tables. A unit-level model's first note says which one gave the targets.
-    target = model["notes"][0] if "population_size" in settings else ""
-    tables = [name for name in ("population", "census") if f"the {name} table" in target]
+    # A record holds no tables. A unit-level model's notes say which one gave the targets.
+    target = " ".join(model["notes"]) if "population_size" in settings else ""
+    tables = [name for name in ("population", "census") if f"from the {name} table" in target]
     arguments = [
         repr(model["formula"]),
         "data",
