@@ -13,6 +13,9 @@ theme:
     - navigation.footer
     - navigation.sections
 
+extra_css:
+  - notebooks/outputs.css
+
 validation:
   omitted_files: warn
   absolute_links: warn

@@ -156,10 +156,14 @@ def write_page(notebook: NotebookNode, path: Path) -> None:
     """An executed notebook as Markdown, with its plots beside it."""
     from nbconvert import MarkdownExporter
 
+    for cell in notebook.cells:
+        for output in cell.get("outputs", []):
+            if html := output.get("data", {}).get("text/html"):
+                # The theme styles only those tables that have no class.
+                html = re.sub(r"<table[^>]*>", "<table>", html)
+                html = re.sub(r"<style scoped>.*?</style>", "", html, flags=re.DOTALL)
+                output.data["text/html"] = f'<div class="output">{html}</div>'
     text, resources = MarkdownExporter().from_notebook_node(notebook, {"unique_key": path.stem})
-    # The theme styles only those tables that have no class.
-    text = re.sub(r"<table[^>]*>", "<table>", text)
-    text = re.sub(r"<style scoped>.*?</style>", "", text, flags=re.DOTALL)
     path.write_text(text.replace("![png]", "![A plot drawn by the code above]"), encoding="utf-8")
     for name, content in resources["outputs"].items():
         path.with_name(name).write_bytes(content)
