@@ -21,7 +21,7 @@ from bayes_sae.models.formula_transforms import (
     State,
 )
 from bayes_sae.tables.cells import MISSING, SPACES, Cells, as_text, matches
-from bayes_sae.tables.frames import column_numbers, find_column, name_rows
+from bayes_sae.tables.frames import column_numbers, find_column, hashable, name_rows
 from bayes_sae.tables.labels import loose_label
 
 
@@ -92,7 +92,7 @@ class Evaluator:
     def _column(self, key: Hashable) -> pd.Series:
         if key not in self._frame.columns:
             key = find_column(self._frame, str(key), self._role)
-        return self._frame[key]
+        return hashable(self._frame[key])
 
     def _read(self, key: Hashable, column: pd.Series | None = None) -> FloatArray:
         if key not in self._numbers:

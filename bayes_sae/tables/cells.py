@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_sae.arrays import BoolArray, FloatArray
+from bayes_sae.errors import InputError
 
 #: What a missing number looks like, in lower case.
 MISSING = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "..", "-", "–", "—", "−")
@@ -62,7 +63,14 @@ def as_text(values: Iterable[Any]) -> pa.Array:
         text = pa.array(values, from_pandas=True)
         return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
     objects = pd.Series(values, dtype=object).to_numpy()
-    return pa.array([str(value) for value in objects], pa.string(), mask=pd.isna(objects))
+    try:
+        return pa.array([str(value) for value in objects], pa.string(), mask=pd.isna(objects))
+    except UnicodeEncodeError as error:
+        column = getattr(values, "name", None)
+        raise InputError(
+            f"The text {error.object!a}{'' if column is None else f' in {column!r}'} holds bytes "
+            "that were never decoded. Read the file again with its own encoding."
+        ) from None
 
 
 def trim(text: pa.Array) -> pa.Array:

@@ -114,6 +114,14 @@ def find_name(columns: Iterable[Hashable], name: Any, role: str) -> Hashable:
     )
 
 
+def hashable(column: pd.Series) -> pd.Series:
+    """The column in a type that pandas can group by: neither half precision nor byte-swapped."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and (dtype.char == "e" or not dtype.isnative):
+        return column.astype(float if dtype.kind == "f" else dtype.newbyteorder("="))
+    return column
+
+
 def name_rows(wrong: BoolArray, labels: Any = None, most: int = 8) -> str:
     """``rows 2 and 5 (areas 'b' and 'e')``. Rows count from 1, below the header."""
     rows = np.flatnonzero(wrong)

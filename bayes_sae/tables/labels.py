@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from bayes_sae.arrays import IntArray
 from bayes_sae.errors import DataWarning, InputError, listing, name_areas, warn
 from bayes_sae.tables.cells import SPACES, as_text, matches, trim
-from bayes_sae.tables.frames import find_column, fold, name_rows
+from bayes_sae.tables.frames import find_column, fold, hashable, name_rows
 
 _TOTAL = (
     r"(?i)^(?:(?:(?:grand|sub|national|state)[ -]?)?total(?:s|e|es|t)?(?:[ :(,*].*)?|.+ total"
@@ -72,9 +72,8 @@ def _source(frame: pd.DataFrame, name: Any) -> tuple[pd.Index, str]:
     ):
         return frame.index.to_flat_index(), "the table's index"
     key = find_column(frame, name, "area=")
-    column = frame[key]
-    dtype = float if column.dtype == np.float16 else column.dtype
-    return pd.Index(column, dtype=dtype, copy=False, tupleize_cols=False), f"column {key!r}"
+    column = hashable(frame[key])
+    return pd.Index(column, dtype=column.dtype, copy=False, tupleize_cols=False), f"column {key!r}"
 
 
 def _not_labels(source: str) -> InputError:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from bayes_sae import InputError
+from bayes_sae import FayHerriot, InputError
 from bayes_sae.tables.frames import as_frame, find_column, numbers
 
 COLUMNS = {"area": ["a", "b", "c"], "y": [1.5, None, 3.0]}
@@ -103,3 +103,21 @@ def test_numbers_are_a_copy():
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1))
 def test_text_is_read_to_the_last_bit(values):
     assert_array_equal(read([repr(value) for value in values]), values)
+
+
+AREAS = {"y": np.arange(6.0) ** 2, "D": np.ones(6), "code": np.arange(6), "kind": np.arange(6) % 2}
+
+
+@pytest.mark.parametrize("dtype", [">i4", ">f8", "float16"])
+def test_labels_and_categories_may_have_any_numeric_type(dtype):
+    odd = AREAS | {name: AREAS[name].astype(dtype) for name in ("code", "kind")}
+    model, usual = (FayHerriot("y ~ C(kind)", t, variance="D", area="code") for t in (odd, AREAS))
+    assert model.areas.tolist() == usual.areas.tolist()
+    assert_array_equal(model.design.basis, usual.design.basis)
+
+
+@pytest.mark.parametrize("name", ["D", "code", "kind"])
+def test_text_that_was_never_decoded_is_refused(name):
+    broken = pd.Series([f"{value}\udce9" for value in AREAS[name]], dtype=object)
+    with pytest.raises(InputError, match="never decoded"):
+        FayHerriot("y ~ C(kind)", AREAS | {name: broken}, variance="D", area="code")
