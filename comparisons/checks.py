@@ -258,7 +258,9 @@ class _Checks:
         for data, truths in self._simulate(draws.take(chosen), 0):
             directs.append(_at_ranks(model.direct_estimates(data)))
             new, seen = model.residuals(data, truths), model.residuals(model.data, truths)
-            exceeded.append([measure(new) >= measure(seen) for measure in _STATISTICS.values()])
+            # A tie counts half: with rare events the smallest residual is nearly always a 0's.
+            signs = [np.sign(measure(new) - measure(seen)) for measure in _STATISTICS.values()]
+            exceeded.append((1 + np.nan_to_num(signs)) / 2)
         shares = np.hstack(exceeded).mean(axis=1)
         tests = {"statistic": list(_STATISTICS), "p_value": shares, "replicates": len(chosen)}
         return {

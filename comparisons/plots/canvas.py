@@ -30,7 +30,7 @@ MOST_POINTS = 5_000
 #: Monte Carlo bars and bands reach this many standard errors each way.
 REACH = 2.0
 
-_CROWD = 300
+_CROWD, _LABEL_WIDTH = 300, 48
 _COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, INK, SKY)
 _MARKERS = "o^sDvP"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
@@ -77,7 +77,7 @@ def by_area(result: Any) -> pd.DataFrame:
 
 
 def target(result: Any) -> str:
-    return plain(result.record["model"]["target_name"], 32)
+    return plain(result.record["model"]["target_name"], 28)
 
 
 def size_label(result: Any) -> str:
@@ -150,6 +150,13 @@ def rule(ax: Axes, *, x: float | None = None, y: float | None = None) -> None:
         ax.set(xlim=ends, ylim=ends)
 
 
+def _tick(value: float, _: Any) -> str:
+    if value == 0 or 1e-4 <= abs(value) < 1e6:
+        return f"{value:,g}".replace("-", "−")
+    digits, power = f"{value:.5e}".split("e")
+    return f"{float(digits):g}e{int(power)}".replace("-", "−")
+
+
 def log_if_wide(ax: Axes, axes: str, values: Any) -> None:
     """Use a log scale, with plain numbers, where the values span more than a factor of 20."""
     values = np.asarray(values, dtype=float)
@@ -163,7 +170,7 @@ def log_if_wide(ax: Axes, axes: str, values: Any) -> None:
         axis = getattr(ax, f"{name}axis")
         steps = (1.0, 3.0) if values.max() < 1e3 * values.min() else (1.0,)
         axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
-        axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,g}"))
+        axis.set_major_formatter(ticker.FuncFormatter(_tick))
         axis.set_minor_locator(ticker.NullLocator())
 
 
@@ -187,10 +194,26 @@ def name_points(ax: Axes, x: pd.Series, y: pd.Series) -> None:
             )
 
 
+def _tidy_ticks(ax: Axes) -> None:
+    """Keep automatic ticks apart, and any power of ten off the legend and the label."""
+    for axis in (ax.xaxis, ax.yaxis):
+        formatter, locator = axis.get_major_formatter(), axis.get_major_locator()
+        if isinstance(formatter, ticker.ScalarFormatter) and isinstance(
+            locator, ticker.AutoLocator
+        ):
+            locator.set_params(nbins=6, steps=[1, 2, 5, 10])
+            formatter.set_useOffset(False)
+            if not 1e-3 <= np.abs(axis.get_view_interval()).max() < 1e5:
+                axis.set_major_formatter(ticker.FuncFormatter(_tick))
+
+
 def finish(
     ax: Axes, xlabel: str, ylabel: str, note: str = "", columns: int = 2, grid: Any = "both"
 ) -> Axes:
     """Label the axes, put the legend above them and any note below, and find fonts for the text."""
+    if len(xlabel) > _LABEL_WIDTH and "\n" not in xlabel:
+        xlabel = xlabel.replace(" (", "\n(", 1).replace(", with ", ",\nwith ", 1)
+    _tidy_ticks(ax)
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis=grid, color="#ECECEC", linewidth=0.7)

@@ -157,4 +157,4 @@ def engines(result: Any, ax: Axes | None = None) -> Axes:
     canvas.rule(ax, y=0)
     xlabel = f"Exact posterior variance ({canvas.target(result)}, squared)"
     note = canvas.count_note(len(rows), len(result.table))
-    return canvas.finish(ax, xlabel, "Sampler less exact (%)", note)
+    return canvas.finish(ax, xlabel, "Sampler's excess over exact (%)", note)

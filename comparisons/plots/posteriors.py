@@ -63,7 +63,6 @@ def spread(result: Any, ax: Axes | None = None) -> Axes:
             )
     ax.axhline(0, color=INK, linewidth=0.8)
     ax.set(ylim=(-(len(marks) + 0.8) * step, 1.05 * top), yticks=[])
-    ax.locator_params(axis="x", nbins=6)
     return canvas.finish(ax, spread_label(result), "Estimators, and posterior density", grid="x")
 
 
@@ -88,8 +87,6 @@ def prior_sensitivity(result: Any, ax: Axes | None = None) -> Axes:
     labels = [plain(name, 24) for name in rows["prior"]]
     ax.set_yticks(places, [f"{labels[0]}\n(used)", *labels[1:]], fontsize="small")
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    if ax.get_xscale() == "linear":
-        ax.locator_params(axis="x", nbins=5)
     unbounded = rows["prior"][np.isinf(rows["ratio_largest"])]
     note = f"Infinite in some areas under {len(unbounded)} of the priors" if len(unbounded) else ""
     return canvas.finish(

@@ -24,7 +24,7 @@ def _line(ax: Axes, x: Any, y: Any, error: Any, index: int, label: object) -> No
     style = canvas.series_style(index)
     if np.nan_to_num(error).any():
         ax.fill_between(
-            x, y - REACH * error, y + REACH * error, color=style["color"], alpha=0.18, linewidth=0
+            x, y - REACH * error, y + REACH * error, color=style["color"], alpha=0.12, linewidth=0
         )
     every = max(1, len(x) // 15)
     ax.plot(x, y, markersize=3.5, markevery=every, linewidth=1.2, label=plain(label, 34), **style)

@@ -49,7 +49,7 @@ def _model(model: Mapping[str, Any]) -> list[str]:
     }
     # A record holds no tables. A unit-level model's notes say which one gave the targets.
     target = " ".join(model["notes"]) if "population_size" in settings else ""
-    tables = [name for name in ("population", "census") if f"from the {name} table" in target]
+    tables = [name for name in ("population", "census") if f"the {name} table" in target]
     arguments = [
         repr(model["formula"]),
         "data",

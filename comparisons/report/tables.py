@@ -152,7 +152,7 @@ def reproduced(table: pd.DataFrame) -> list[Table]:
             ),
             numbers("Published", rows["published"], ".6g"),
             numbers("Computed", rows["computed"]),
-            numbers("Monte Carlo error", rows["mcse"], ".2g"),
+            numbers("Monte Carlo error", rows["mcse"].where(rows["mcse"] > 0), ".2g"),
             texts("Note", rows["note"]),
         ]
         used = [column for column in columns if set(column.cells) - {"", MISSING}]

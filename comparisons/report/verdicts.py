@@ -23,9 +23,17 @@ def _standard_errors(table: pd.DataFrame) -> str:
     low, high = ratios.min() - 1, ratios.max() - 1
     if max(-low, high) < 0.01:
         return "The standard errors of full Bayes are within 1% of those of empirical Bayes."
-    ends = (f"{abs(end):.0%} {'smaller' if end < 0 else 'larger'}" for end in (low, high))
-    span = " to ".join(dict.fromkeys(ends))
+    if low < 0 < high:
+        span = f"from {-low:.0%} smaller to {high:.0%} larger"
+    else:
+        ends = dict.fromkeys(f"{end:.0%}" for end in sorted([abs(low), abs(high)]))
+        span = f"{' to '.join(ends)} {'smaller' if low < 0 else 'larger'}"
     return f"The standard errors of full Bayes are {span} than those of empirical Bayes."
+
+
+def _infinite(table: pd.DataFrame) -> str:
+    areas = table.index[np.isinf(table["posterior_variance"])]
+    return f"In {name_areas(areas, 3)} the posterior variance is infinite." if len(areas) else ""
 
 
 def _publishable(table: pd.DataFrame) -> str:
@@ -41,7 +49,7 @@ def _publishable(table: pd.DataFrame) -> str:
 
 def headline(table: pd.DataFrame) -> str:
     """How far apart the two sides' error bars are, and what the model makes publishable."""
-    return f"{_standard_errors(table)} {_publishable(table)}".strip()
+    return " ".join(filter(None, [_standard_errors(table), _infinite(table), _publishable(table)]))
 
 
 def misfit(checks: dict[str, pd.DataFrame]) -> str:

@@ -135,8 +135,8 @@ def test_the_threshold_marks_counts_and_filters(browser, visit):
     cv = 100 * errors / table[["direct", "eb_estimate", "hb_estimate"]].abs().to_numpy()
     for limit in (12.5, 25):
         fill(browser, "threshold", str(limit))
-        counts = "Direct {:,}, Empirical Bayes {:,}, Full Bayes {:,}.".format(*(cv > limit).sum(0))
-        assert texts(browser, "#tally")[0].endswith(counts)
+        counts = "Direct {:,} (and 30 with no CV), Empirical Bayes {:,}, Full Bayes {:,}."
+        assert texts(browser, "#tally")[0].endswith(counts.format(*(cv > limit).sum(0)))
         assert len(texts(browser, ".over")) == (cv[:100] > limit).sum()
     browser.find_element("id", "failing").click()
     assert listed(browser) == list(table.index[(cv[:, 1:] > 25).any(axis=1)][:100])

@@ -144,6 +144,14 @@ def test_an_outlier_is_a_misfit_and_milk_is_not(milk):
     assert not verdicts.misfit(milk.checks)
 
 
+def test_counts_of_0_that_every_data_set_has_are_no_misfit():
+    data = pd.DataFrame({"z": [0] * 10 + [1, 2], "n": 3})
+    found = shown.compare(bayes_sae.BinomialBeta("z ~ 1", data, trials="n")).checks
+    tests = found["predictive_tests"].set_index("statistic")
+    assert tests.at["smallest", "p_value"] == pytest.approx(0.5, abs=0.01)
+    assert not verdicts.misfit(found)
+
+
 @pytest.mark.parametrize(
     ("share", "replicates", "warned"),
     [(0, 40, False), (0, 200, True), (1, 200, True), (0.996, 1000, True), (0.005, 1000, False)],

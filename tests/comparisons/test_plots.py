@@ -119,6 +119,7 @@ def test_the_posterior_and_the_priors(kind):
     assert np.interp(median, x + step / 2, np.cumsum(density) * step) == pytest.approx(
         0.5, abs=0.03
     )
+    assert not len(ax.get_yticks())
     assert {text.get_text() for text in ax.texts} == set(result.checks["estimators"]["method"])
     medians = points(draw(plots.prior_sensitivity, result), "Median")[:, 0]
     np.testing.assert_array_equal(medians, result.checks["priors"]["ratio_median"])
@@ -192,6 +193,19 @@ def test_awkward_labels_are_drawn_as_they_are():
     pyplot.close(ax.figure)
     labels = {label.get_text() for label in ax.get_yticklabels()}
     assert {r"\$x\$", "=1+1", "São Tomé", "01001", r"bell\x07"} <= labels
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e5])
+def test_extreme_units_are_written_on_the_ticks_and_long_labels_fit(unit):
+    data, name = shown.area_data(20), "median_household_income_in_dollars"
+    data = data.assign(**{name: data["y"] * unit, "D": data["D"] * unit**2})
+    ax = plots.variances(shown.compare(shown.area_model(data, f"{name} ~ x")))
+    ax.figure.draw_without_rendering()
+    assert ax.xaxis.label.get_window_extent().x1 < ax.figure.bbox.x1
+    pyplot.close(ax.figure)
+    for axis in (ax.xaxis, ax.yaxis):
+        written = [float(label.get_text().replace("−", "-")) for label in axis.get_ticklabels()]
+        np.testing.assert_allclose(written, axis.get_ticklocs())
 
 
 def test_a_loaded_result_draws_the_same(tmp_path, monkeypatch):

@@ -91,6 +91,10 @@ def test_the_headline_compares_standard_errors_and_counts_publishable_areas():
     text = verdicts.headline(table)
     assert "10% smaller to 20% larger" in text
     assert "in 1 by the direct estimate, 3 by empirical Bayes and 2 by full Bayes" in text
+    assert "are 10% to 20% smaller" in verdicts.headline(
+        table.assign(variance_ratio=[0.64, 0.81, 0.7])
+    )
+    assert "In area '2' the" in verdicts.headline(table.assign(posterior_variance=[1, 1, np.inf]))
     assert "variation" not in verdicts.headline(table.assign(eb_estimate=[-1, 1, 2]))
 
 
@@ -229,13 +233,17 @@ def test_the_code_repeats_every_option_of_a_comparison_and_its_study():
     rerun(result.with_study(study), "result", data=datasets.load("milk"))
 
 
-def test_the_code_repeats_a_study_of_several_effects_in_a_census():
+@pytest.mark.parametrize("keyword", ["census", "population"])
+def test_the_code_repeats_a_study_of_several_effects_with_a_second_table(keyword):
     data, census = shown.mixed_data(), pd.concat([shown.mixed_data(), shown.mixed_data(1)])
-    model = bayes_sae.LinearMixed("y ~ x", data, area="area", random="1 + x", census=census)
+    second = {
+        keyword: census if keyword == "census" else census.groupby("area").mean().reset_index()
+    }
+    model = bayes_sae.LinearMixed("y ~ x", data, area="area", random="1 + x", **second)
     study = comparisons.calibrate(
         model, None, "reml:naive", 10, "student-t:5", sweep={"unit_variance": [1, 2]}
     )
-    rerun(study, "study", data=data, census=census)
+    rerun(study, "study", data=data, **second)
 
 
 def test_the_code_repeats_a_reproduction_and_a_model_with_awkward_names():

@@ -37,8 +37,11 @@
       for (const column of variations) row.element.cells[column].classList.toggle("over", over(row, column));
       body.append(row.element);
     }
-    const counts = variations.map((column) =>
-      `${headers[column].dataset.group} ${whole(rows.filter((row) => over(row, column)).length)}`);
+    const counts = variations.map((column) => {
+      const above = rows.filter((row) => over(row, column)).length;
+      const unknown = rows.filter((row) => Number.isNaN(row.keys[column])).length;
+      return `${headers[column].dataset.group} ${whole(above)}${unknown ? ` (and ${whole(unknown)} with no CV)` : ""}`;
+    });
     tally.textContent = Number.isNaN(limit) ? "No threshold is set."
       : `Of the ${whole(rows.length)} areas listed, the number with a CV above ${limit}% (†): ${counts.join(", ")}.`;
     count.textContent = `Showing ${whole(shown.length)} of ${whole(matching.length)}`
