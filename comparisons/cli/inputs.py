@@ -68,7 +68,10 @@ def build_model(flags: ModelFlags) -> Model:
     implied = next((kind for name, kind in _KEYWORDS.items() if kind and name in given), None)
     kind = flags.model or (example.model if example else implied)
     if kind is None:
-        raise InputError(f"Say which model to fit with --model: {listing(MODELS)}.")
+        raise InputError(
+            f"Say which model to fit with --model: {listing(MODELS)}. For direct estimates and "
+            'their standard errors, write --model fay-herriot --formula "y ~ x" --se COLUMN.'
+        )
     constructor = getattr(bayes_sae, choose(kind, MODELS, "model"))
     accepted = inspect.signature(constructor).parameters
     if foreign := [name for name in given if name not in accepted]:

@@ -137,6 +137,7 @@ def _longtable(table: Table) -> str:
             r"\endfoot",
             *(_line(map(_escape, row)) for row in table.rows()),
             r"\end{longtable}",
+            *(rf"\noindent {_escape(note)}\par" for note in table.notes),
             r"\endgroup",
         ]
     )

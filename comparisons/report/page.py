@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-from dataclasses import replace
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -230,17 +229,6 @@ def _study(study: Any) -> dict[str, Any]:
     }
 
 
-def _with_footnotes(table: Table) -> tuple[Table, list[str]]:
-    """A paper's table with each distinct note given once, below it."""
-    *columns, last = table.columns
-    if last.header != "Note":
-        return table, []
-    notes = list(dict.fromkeys(filter(None, last.cells)))
-    marks = [f"[{notes.index(cell) + 1}]" if cell else "" for cell in last.cells]
-    numbered = [f"[{index}] {note}" for index, note in enumerate(notes, 1)]
-    return Table(table.caption, [*columns, replace(last, cells=marks)]), numbered
-
-
 def _reproduction(result: Any) -> dict[str, Any]:
     return {
         "title": result.record["title"],
@@ -249,7 +237,7 @@ def _reproduction(result: Any) -> dict[str, Any]:
         "setting": result.record["setting"],
         "paper": {
             "figures": figures.draw(result, figures.paper_plots(result)),
-            "tables": [_with_footnotes(table) for table in tables.reproduced(result.table)],
+            "tables": tables.reproduced(result.table),
         },
     }
 

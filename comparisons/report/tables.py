@@ -25,6 +25,7 @@ class Column:
 class Table:
     caption: str
     columns: list[Column]
+    notes: tuple[str, ...] = ()
 
     def rows(self) -> Iterator[tuple[str, ...]]:
         return zip(*(column.cells for column in self.columns), strict=True)
@@ -144,6 +145,9 @@ def reproduced(table: pd.DataFrame) -> list[Table]:
         keys = ["quantity", "design", "group", "estimator"]
         shared = [key for key in keys if len(rows) > 1 and rows[key].nunique() == 1]
         about = "; ".join(filter(None, (rows[key].iloc[0] for key in shared)))
+        marks = {
+            note: f"[{index}]" for index, note in enumerate(filter(None, rows["note"].unique()), 1)
+        }
         columns = [
             *(
                 texts(key.capitalize(), rows[key])
@@ -153,8 +157,9 @@ def reproduced(table: pd.DataFrame) -> list[Table]:
             numbers("Published", rows["published"], ".6g"),
             numbers("Computed", rows["computed"]),
             numbers("Monte Carlo error", rows["mcse"].where(rows["mcse"] > 0), ".2g"),
-            texts("Note", rows["note"]),
+            texts("Note", rows["note"].map(marks)),
         ]
         used = [column for column in columns if set(column.cells) - {"", MISSING}]
-        found.append(Table(printable(f"{name}: {about}" if about else name), used))
+        notes = tuple(f"{mark} {note}" for note, mark in marks.items())
+        found.append(Table(printable(f"{name}: {about}" if about else name), used, notes))
     return found

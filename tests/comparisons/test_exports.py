@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -88,3 +89,11 @@ def test_latex_has_the_table_s_labels_and_values():
     assert labels[5:7] == [r"\_50\% \& \#1 \{a\}", r"\$\textbackslash{}frac\{\$"]
     np.testing.assert_allclose([float(row[3]) for row in rows], result.table["eb_estimate"], 5e-4)
     assert r"\caption{Estimates of \$\textless{}b\textgreater{}所得\$ by area}" in result.to_latex()
+
+
+def test_a_paper_s_notes_go_below_its_tables():
+    table = shown.paper().table.head(3).assign(note=["5% off", "", "5% off"])
+    text = exports.latex(SimpleNamespace(kind="reproduction", table=table))
+    ((_, rows),) = bodies(text)
+    assert [row[-1] for row in rows] == ["{[}1{]}", "", "{[}1{]}"]
+    assert text.partition(r"\end{longtable}")[2].count(r"{[}1{]} 5\% off") == 1
