@@ -58,7 +58,7 @@ class Watch(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.seen: list[str] = []
-        self.filters = warnings.catch_warnings()
+        self.saved_state = warnings.catch_warnings()
 
     def emit(self, record: logging.LogRecord) -> None:
         # matplotlib says so once on a new machine, if the machine is slow.
@@ -73,13 +73,13 @@ class Watch(logging.Handler):
 
     def start(self, folder: str) -> None:
         os.chdir(folder)
-        self.filters.__enter__()
+        self.saved_state.__enter__()
         warnings.showwarning = self.show  # type: ignore[assignment]
         logging.getLogger().addHandler(self)
 
     def stop(self) -> None:
         logging.getLogger().removeHandler(self)
-        self.filters.__exit__(None, None, None)
+        self.saved_state.__exit__(None, None, None)
         os.chdir(ROOT)
         if self.seen:
             raise RuntimeError("\n".join(["Warnings from dependencies:", *self.seen]))
