@@ -56,10 +56,3 @@ def graph_tools() -> tuple[Any, Any]:
         load("pytensor.graph.traversal").graph_inputs,
         load("pytensor.graph.basic").equal_computations,
     )
-
-
-def data_names(program: Any) -> list[str]:
-    """The name of every ``pm.Data`` that a model compiled by nutpie reads."""
-    if hasattr(program, "shared_var_keys"):
-        return [variable.name for variable in program.shared_var_keys]
-    return list(program.shared_data)

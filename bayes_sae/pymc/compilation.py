@@ -5,8 +5,10 @@ from typing import Any
 
 import nutpie
 from pytensor.graph.basic import Constant
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from bayes_sae import compat
+from bayes_sae.pymc.packing import pack, packed
 
 KEPT = ("working_coefficients", "dispersion")
 _MOST_KEPT = 32
@@ -27,6 +29,10 @@ class _Shape:
         inputs = [item for item in graph_inputs(outputs) if not isinstance(item, Constant)]
         return cls(outputs, inputs)
 
+    @property
+    def data(self) -> list[Any]:
+        return [item for item in self.inputs if isinstance(item, TensorSharedVariable)]
+
     def _signature(self) -> list[Any]:
         return [(item.name, item.type) for item in (*self.outputs, *self.inputs)]
 
@@ -46,11 +52,9 @@ def compiled(graph: Any) -> Any:
     shape = _Shape.of(graph)
     for known, program in _compiled:
         if known.matches(shape):
-            held = {item.name: item for item in shape.inputs}
-            names = compat.data_names(program)
-            return program.with_data(**{name: held[name].get_value() for name in names})
+            return program.with_data(**pack(shape.data))
     with compat.quiet():
-        program = nutpie.compile_pymc_model(graph, var_names=list(KEPT))
+        program = nutpie.compile_pymc_model(packed(graph, shape.data, KEPT), var_names=list(KEPT))
     _compiled.append((shape, program))
     del _compiled[:-_MOST_KEPT]
     return program
