@@ -4,8 +4,8 @@ A measure is scored by its worst relative bias over the groups of areas and the 
 Measures whose scores cannot be told from the best one's, by Monte Carlo error or by less than
 a point, are tied; among those the most stable one (lowest CV) is recommended.
 
-Where even the best measure fails, the choice is made among those that err only on the safe side,
-if there are any: an error bar that is too short misleads, and one that is too long only wastes.
+Where even the best measure fails, any that fall far short are passed over, unless they all do: an
+error bar that is too short misleads, and one that is too long only wastes.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ from comparisons.findings import threshold
 
 #: A measure fails where its relative bias exceeds this, or its coverage falls this far short.
 _BIAS_LIMIT, _COVERAGE_LIMIT = 0.05, 0.02
+#: It falls far short where it is this many times either limit too low.
+_FAR = 2
 _NEGLIGIBLE = 0.01
 
 
@@ -94,14 +96,14 @@ class _Judge:
         bias = np.abs(self.bias[:, measure])
         return ~(bias <= np.fmax(_BIAS_LIMIT, self.multiple * self.error[:, measure]))
 
-    def undercovering(self, measure: int) -> BoolArray:
+    def undercovering(self, measure: int, limit: float = _COVERAGE_LIMIT) -> BoolArray:
         values, level = self.evidence.values, self.evidence.level or 0
-        allowed = np.fmax(_COVERAGE_LIMIT, self.multiple * values["coverage_mcse"][:, measure])
+        allowed = np.fmax(limit, self.multiple * values["coverage_mcse"][:, measure])
         return level - values["coverage"][:, measure] > allowed
 
     def safe(self, measure: int) -> bool:
-        understating = self.failing(measure) & (self.bias[:, measure] < 0)
-        unsafe = understating | self.undercovering(measure)
+        understating = self.failing(measure) & (self.bias[:, measure] < -_FAR * _BIAS_LIMIT)
+        unsafe = understating | self.undercovering(measure, _FAR * _COVERAGE_LIMIT)
         return bool(np.isfinite(self.score(measure)) and not unsafe.any())
 
     def verdict(self, measure: int) -> str:
@@ -173,7 +175,9 @@ def recommend(evidence: Evidence) -> dict[str, Any]:
     verdict = judge.verdict(chosen)
     text = f"Recommendation: for this design, report {names[chosen]}. It {verdict}"
     if verdict.startswith("fails"):
-        reason = "which errs only on the safe side" if safe else "as none does clearly better"
+        reason = "as none does clearly better"
+        if best != order[0]:
+            reason = "the closest of those that never fall far short"
         text = (
             "Recommendation: none of these measures can be trusted everywhere on this design. "
             f"Report {names[chosen]}, {reason}, and say where it {verdict}"

@@ -170,11 +170,12 @@ def test_where_every_measure_fails_the_safe_side_is_preferred():
     measures = [oracle("low", 0.8), oracle("high", 1.4), oracle("higher", 2)]
     study = calibrate(design("b"), TRUTH, measures, 500, level=None, seed=1)
     assert study.recommended == "high"
-    assert "errs only on the safe side" in study.recommendation()[-1]
+    assert "those that never fall far short" in study.recommendation()[-1]
     assert "in all 5 groups" in study.recommendation()[-1]
-    measures = [oracle("low", 0.8), oracle("lower", 0.6)]
-    study = calibrate(design("b"), TRUTH, measures, 500, level=None, seed=1)
-    assert "Report low, as none does clearly better" in study.recommendation()[-1]
+    for factors in ((0.8, 0.6), (0.93, 1.4)):
+        measures = [oracle("near", factors[0]), oracle("far", factors[1])]
+        study = calibrate(design("b"), TRUTH, measures, 500, level=None, seed=1)
+        assert "Report near, as none does clearly better" in study.recommendation()[-1]
 
 
 def test_special_areas_get_groups_of_their_own():
