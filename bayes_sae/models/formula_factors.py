@@ -73,6 +73,8 @@ class Evaluator:
             raise InputError(f"The category {factor.name!r} must hold text or numbers.") from error
         if len(distinct) > 4 * MAX_WIDTH:
             raise too_wide(f"{factor.name!r} has {len(distinct):,} levels")
+        if distinct.dtype.kind == "O":
+            as_text(distinct.rename(factor.name))  # refuses text that could not be written out
         found = [_tidy_level(level) for level in distinct]
         missing = np.array([level == "" for level in found] + [True])[codes]
         self._refuse_missing(f"The category {factor.name!r}", missing)

@@ -10,7 +10,9 @@ from comparisons.result import PathLike, Result
 
 def _with_error(values: pd.Series, errors: pd.Series, sign: str = "") -> list[str]:
     pairs = zip(100 * values, 100 * errors, strict=True)
-    return ["-" if pd.isna(value) else f"{value:{sign}.1f} ± {error:.1f}" for value, error in pairs]
+    return [
+        "-" if pd.isna(value) else f"{value:{sign}z.1f} ± {error:.1f}" for value, error in pairs
+    ]
 
 
 class Study(Result):

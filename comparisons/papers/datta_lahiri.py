@@ -114,8 +114,8 @@ def run(bench: Workbench) -> tuple[str, list[str]]:
     default, matching = (found.loc[(key, "D=4.0"), "relative_bias"] for key in _BAYES.values())
     bench.findings.append(
         f"Full Bayes, which the paper lacks: on design b the posterior variance of the noisiest "
-        f"areas has a relative bias of {default:+.1f}% under the uniform prior, and "
-        f"{matching:+.1f}% under the matching prior."
+        f"areas has a relative bias of {default:+z.1f}% under the uniform prior, and "
+        f"{matching:+z.1f}% under the matching prior."
     )
     return "Datta and Lahiri (2000)", [
         "A Fay-Herriot model with 30 areas, an intercept and area variance 1, with "

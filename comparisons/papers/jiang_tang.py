@@ -100,10 +100,10 @@ def _open_question(bench: Workbench) -> None:
         excesses["best EBLUP", imbalance] for imbalance in (_IMBALANCES[0], _IMBALANCES[-1])
     )
     bench.findings.append(
-        f"Against REML, the total MSE of the best EBLUP at {_AREAS[0]} areas is {equal[0]:+.1f}% "
-        f"with equal sampling variances, and {unequal[0]:+.1f}% when they differ by a factor of "
-        f"{_IMBALANCES[-1]}. At {_AREAS[-1]} areas the figures are {equal[-1]:+.1f}% and "
-        f"{unequal[-1]:+.1f}%."
+        f"Against REML, the total MSE of the best EBLUP at {_AREAS[0]} areas is {equal[0]:+z.1f}% "
+        f"with equal sampling variances, and {unequal[0]:+z.1f}% when they differ by a factor of "
+        f"{_IMBALANCES[-1]}. At {_AREAS[-1]} areas the figures are {equal[-1]:+z.1f}% and "
+        f"{unequal[-1]:+z.1f}%."
     )
 
 
