@@ -40,9 +40,9 @@ def _python(*arguments: str) -> str:
 
 def start_up() -> Iterator[Row]:
     commands = {
-        "`import pandas, scipy.linalg, formulaic`": (
+        "`import pandas, scipy, formulaic`": (
             "-c",
-            "import pandas, scipy.linalg, formulaic",
+            "import pandas, scipy, formulaic",
         ),
         "`bayes-sae --help`": ("-m", "comparisons", "--help"),
         "`import frequentist`": ("-c", "import frequentist"),

@@ -123,7 +123,7 @@ def run(bench: Workbench) -> tuple[str, list[str]]:
             model, TRUTH, [row.measure for row in rows], errors=errors, groups=groups
         )
         for row in rows:
-            name = getattr(row.measure, "name", row.measure)
+            name = row.measure if isinstance(row.measure, str) else row.measure.name
             long_tailed = row.table == "Table 2" and design in ("DE-DE", "E-E")
             for group, cell in found.loc[name].sort_index().iterrows():
                 bench.add(
