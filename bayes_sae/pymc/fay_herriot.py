@@ -7,17 +7,22 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import linalg
 
+from bayes_sae.arrays import FloatArray
 from bayes_sae.models.fay_herriot import FayHerriot
 from bayes_sae.priors import ScaledPrior
 from bayes_sae.pymc.spread import spread_variable
 
+#: The width, in the log sampling variance, of the bands of areas that are treated as alike.
+_BAND = 0.25
 
-def _coefficients(model: FayHerriot, total_variances: Any) -> tuple[Any, Any]:
+
+def _coefficients(model: FayHerriot, area_variance: Any) -> tuple[Any, Any]:
     """Flat working coefficients and the fitted means, in coordinates that suit the sampler.
 
     Given the area variance, the coefficients' posterior is normal. In a basis that makes its
     precision diagonal at both a zero and an infinite area variance it is nearly diagonal
-    between, so centring and scaling each coordinate removes the funnel.
+    between, so centring and scaling each coordinate removes the funnel. That is a change of
+    variable, exact however rough its centre and scale, so they are summed over bands of areas.
     """
     regression = model.regression
     weights = model.balanced_spread / regression.variances
@@ -25,17 +30,25 @@ def _coefficients(model: FayHerriot, total_variances: Any) -> tuple[Any, Any]:
     origin, residuals = regression.centre(model.data)
     basis = regression.basis @ rotation
 
+    logs = np.log(regression.variances / regression.variances.min())
+    _, bands, counts = np.unique(logs // _BAND, return_inverse=True, return_counts=True)
+
+    def by_band(name: str, columns: FloatArray) -> Any:
+        return pm.Data(name, np.array([np.bincount(bands, column) for column in columns.T]))
+
     # Products are written as sums, which compile several times faster than calls to BLAS.
-    weights = (1 / total_variances)[:, None]
-    precision = (weights * pm.Data("squared_design", basis**2)).sum(axis=0)
-    moments = (weights * pm.Data("design_by_response", basis * residuals.T)).sum(axis=0)
+    typical = np.bincount(bands, regression.variances) / counts
+    weights = 1 / (area_variance + pm.Data("band_variance", typical))
+    precision = (weights * by_band("squared_design", basis**2)).sum(axis=1)
+    moments = (weights * by_band("design_by_response", basis * residuals.T)).sum(axis=1)
     standardised = pm.Flat("standardised_coefficients", shape=len(rotation))
     rotated = moments / precision + standardised / pt.sqrt(precision)
     pm.Potential("flat_coefficients_jacobian", -0.5 * pt.log(precision).sum())
 
     working = pm.Data("origin", origin[0]) + (pm.Data("rotation", rotation) * rotated).sum(axis=1)
     baseline = pm.Data("baseline", model.data[0] - residuals[0])
-    return working, baseline + (pm.Data("rotated_design", basis) * rotated).sum(axis=1)
+    columns = pm.Data("rotated_design", np.ascontiguousarray(basis.T))
+    return working, baseline + (columns * rotated[:, None]).sum(axis=0)
 
 
 def _back_transform(model: FayHerriot, mean: Any, variance: Any) -> tuple[Any, Any]:
@@ -59,7 +72,7 @@ def build(model: FayHerriot, prior: ScaledPrior) -> pm.Model:
     with pm.Model(coords=coordinates) as graph:
         area_variance = pm.Deterministic("area_variance", spread_variable(prior))
         total = area_variance + pm.Data("sampling_variance", np.array(model.regression.variances))
-        working, means = _coefficients(model, total)
+        working, means = _coefficients(model, area_variance)
         observed = pm.Data("response", np.array(model.data[0]))
         pm.Normal("direct", means, pt.sqrt(total), observed=observed)
 
