@@ -36,7 +36,7 @@ class Job:
 
 
 # At their defaults the peers stop iterating at 1e-4, and hbsae integrates to 1e-2. hbsae's REML
-# error has no g3, and its variance components differ at order 1/m.
+# error has no g3, and its residual variance has another divisor.
 _CONVERGED = {"estimate": 1e-3, "mse": 1e-3}
 _PREDICTIONS = {"estimate": 1e-3}
 _HBSAE_REML = {"estimate": 1e-2, "naive_mse": 1e-2}

@@ -1,4 +1,4 @@
-"""Start-up, compilation, parallel workers and long studies."""
+"""Start-up, compilation, parallel workers, and the memory of large jobs."""
 
 import subprocess
 import sys
@@ -25,6 +25,25 @@ measures = ["reml:second-order", "bayes:default"]
 comparisons.calibrate(model, None, measures, int(sys.argv[1]), level=None, progress=False)
 print(*worker.peak_megabytes())
 """
+
+_PEAK_OF_FITS = """
+import bayes_sae, frequentist
+from benchmarks import designs, worker
+model = bayes_sae.{}
+frequentist.fit(model).to_frame()
+bayes_sae.fit(model, "exact").to_frame()
+print(*worker.peak_megabytes())
+"""
+_LARGE_MODELS = {
+    "100,000 areas": (
+        "FayHerriot(designs.FORMULA, **designs.area_level(10**5), variance='D')",
+        1000,
+    ),
+    "3,000,000 units": (
+        "NestedError(designs.FORMULA, **designs.unit_level(3 * 10**6, 30_000), area='area')",
+        2000,
+    ),
+}
 
 
 def _elapsed(call: Callable[[], Any]) -> float:
@@ -91,7 +110,16 @@ def studies() -> Iterator[Row]:
         yield Row(("Peak memory, 1,000,000 replicates", *cells), more / less <= 1.5)
 
 
+def large_fits() -> Iterator[Row]:
+    """Empirical Bayes and the exact engine, with intervals."""
+    for size, (model, limit) in _LARGE_MODELS.items():
+        for peak in map(float, _python("-c", _PEAK_OF_FITS.format(model)).split()):
+            cells = (f"{peak:.0f} MB", "", "", f"under {limit:,} MB")
+            yield Row((f"Peak memory, both fits of {size}", *cells), peak < limit)
+
+
 def rows() -> Iterator[Row]:
     yield from start_up()
     yield from studies()
+    yield from large_fits()
     yield from compilation()
