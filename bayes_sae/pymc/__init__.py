@@ -9,4 +9,7 @@ The graph has the area effects integrated out. It holds every number that comes 
 deterministics ``working_coefficients`` and ``dispersion`` (see ``Parameters``), which are all that
 the sampler keeps. For users it also defines ``coefficients``, the model's named parameters, and
 ``theta_mean`` and ``theta_variance``: each target's moments given the parameters.
+
+Matrix products are written as sums. These compile several times faster than calls to BLAS, and
+without numba's warnings about the layout of arrays.
 """

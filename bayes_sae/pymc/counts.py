@@ -156,7 +156,7 @@ def build(model: CountModel, prior: ScaledPrior) -> pm.Model:
         pm.Deterministic("dispersion", pt.stack([spread]))
         pm.Deterministic("precision", 1 / spread)
         to_user = pm.Data("to_user", np.array(model.design.to_user))
-        pm.Deterministic("coefficients", pt.dot(to_user, working), dims="coefficient")
+        pm.Deterministic("coefficients", (to_user * working).sum(axis=1), dims="coefficient")
 
         predictor, own = local(pm.Data("design", np.array(model.design.basis)))
         sizes, curvature = (

@@ -36,7 +36,6 @@ def _coefficients(model: FayHerriot, area_variance: Any) -> tuple[Any, Any]:
     def by_band(name: str, columns: FloatArray) -> Any:
         return pm.Data(name, np.array([np.bincount(bands, column) for column in columns.T]))
 
-    # Products are written as sums, which compile several times faster than calls to BLAS.
     typical = np.bincount(bands, regression.variances) / counts
     weights = 1 / (area_variance + pm.Data("band_variance", typical))
     precision = (weights * by_band("squared_design", basis**2)).sum(axis=1)
@@ -63,8 +62,9 @@ def _back_transform(model: FayHerriot, mean: Any, variance: Any) -> tuple[Any, A
         values = pt.sigmoid(working)
     else:
         values = pt.sin(pt.clip(working, 0, np.pi / 2)) ** 2
-    first = pt.dot(values, weights / weights.sum())
-    return first, pt.dot((values - first[:, None]) ** 2, weights / weights.sum())
+    weights = weights / weights.sum()
+    first = (values * weights).sum(axis=1)
+    return first, ((values - first[:, None]) ** 2 * weights).sum(axis=1)
 
 
 def build(model: FayHerriot, prior: ScaledPrior) -> pm.Model:
@@ -79,13 +79,13 @@ def build(model: FayHerriot, prior: ScaledPrior) -> pm.Model:
         pm.Deterministic("working_coefficients", working)
         pm.Deterministic("dispersion", pt.stack([area_variance]))
         to_user = pm.Data("to_user", np.array(model.design.to_user))
-        pm.Deterministic("coefficients", pt.dot(to_user, working), dims="coefficient")
+        pm.Deterministic("coefficients", (to_user * working).sum(axis=1), dims="coefficient")
 
         responses = pm.Data("area_response", np.array(model.responses(model.data)[0]))
         shrinkage = pm.Data("uncertain", (~model.enumerated).astype(float)) / (
             1 + area_variance * pm.Data("sampling_precision", np.array(model.precision))
         )
-        synthetic = pt.dot(pm.Data("design", np.array(model.design.basis)), working)
+        synthetic = (pm.Data("design", np.array(model.design.basis)) * working).sum(axis=1)
         mean = model.predict(responses, synthetic, shrinkage)
         mean, variance = _back_transform(model, mean, area_variance * shrinkage)
         pm.Deterministic("theta_mean", mean, dims="area")

@@ -164,13 +164,12 @@ def build(model: UnitLevelModel, prior: ScaledPrior) -> pm.Model:
         pm.Deterministic("dispersion", unit_variance * pt.stack([*free, 1.0]))
         if isinstance(model, LinearMixed):
             to_user = _data("effects_to_user", model.effects.to_user)
-            covariance = unit_variance * to_user @ pt.stacklists(relative) @ to_user.T
+            half = (to_user[:, None] * pt.stacklists(relative)).sum(axis=2)
+            covariance = unit_variance * (half[:, None] * to_user).sum(axis=2)
             pm.Deterministic("effect_covariance", covariance, dims=("effect", "other_effect"))
         else:
             pm.Deterministic(model.parameter_names[0], unit_variance * relative[0][0])
-        user = pt.dot(
-            _data("to_user", model.design.to_user), working + _data("centre", model.centre)
-        )
-        pm.Deterministic("coefficients", user, dims="coefficient")
+        user = _data("to_user", model.design.to_user) * (working + _data("centre", model.centre))
+        pm.Deterministic("coefficients", user.sum(axis=1), dims="coefficient")
         _add_targets(model, relative, unit_variance, working)
     return graph
