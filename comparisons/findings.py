@@ -58,7 +58,9 @@ def _estimates(table: pd.DataFrame, components: pd.DataFrame) -> str:
     )
 
 
-def _percent(ratio: float) -> str:
+def _size(ratio: float) -> str:
+    if ratio >= 3:
+        return f"{ratio:,.{int(ratio < 10)}f} times as large"
     gap = abs(ratio - 1)
     return f"{gap:.{0 if gap >= 0.095 else 1}%} {'larger' if ratio > 1 else 'smaller'}"
 
@@ -100,9 +102,7 @@ def _variances(
     if not real.all() and error.any():
         text += f" In {_count(int((~real).sum()))} the gap lies within Monte Carlo error."
     widest = np.log(ratios[real]).abs().idxmax()
-    text += (
-        f" The widest gap is in {name_areas([widest])}, where it is {_percent(ratios.at[widest])}"
-    )
+    text += f" The widest gap is in {name_areas([widest])}, where it is {_size(ratios.at[widest])}"
 
     terms = matched_terms(table, components, column)
     shifts = (components[list(_CAUSES)] - terms).div(reference, axis=0)

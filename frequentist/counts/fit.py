@@ -183,8 +183,8 @@ class CountFit(BatchFit[CountModel]):
             f"The precision is estimated as infinite: the counts vary no more than {sampling} "
             "sampling alone would make them. Every estimate is then the pooled regression "
             "value, the area's own count gets no extra weight, and the plug-in variance is 0. "
-            "The MSEs stay positive, but are too small if the areas do differ. "
-            "Full Bayes (bayes_sae.fit) allows for that."
+            "The MSEs stay positive, but their formulas can be far off here, in either direction. "
+            "Compare with full Bayes (bayes_sae.fit), which allows that the areas may differ."
         )
 
     def put_back(self, observed: FloatArray) -> Law:

@@ -94,6 +94,9 @@ def test_a_gap_is_blamed_on_its_term_and_never_called_real_within_error(term, ph
     assert "area 'a7', where it is 20% larger" in text
     assert [key for key in ("(g1)", "(g2)", "(g3)") if key in text] == [phrase]
 
+    wide = table.assign(posterior_variance=15 * table["mse"])
+    assert "where it is 15 times as large" in findings.explain(wide, components, result.record)[1]
+
     table["posterior_variance_mcse"] = 0.1 * table["mse"]
     text = findings.explain(table, components, result.record)[1]
     assert "no more than Monte Carlo error" in text
