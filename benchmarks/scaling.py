@@ -70,7 +70,7 @@ def _row(cells: tuple[str, ...], small: Callable[[], None], large: Callable[[], 
     small()
     memory = _peak(large) / _peak(small)
     pairs: list[tuple[float, float]] = []
-    while np.sum(pairs) < (2 if len(pairs) >= 3 else 15):
+    while len(pairs) < 3 or np.sum(pairs) < 2:
         pairs.append((timed(small)[0], timed(large)[0]))
     less, more = np.median(pairs, axis=0)
     figures = (duration(less), f"{more / less:.1f}×", f"{memory:.1f}×")

@@ -27,7 +27,7 @@ _ORDERS = {
     2: (3, 5, 7, 11, 17, 27, 41),
     3: (3, 5, 7, 11, 15),
     4: (3, 5, 7),
-    5: (3, 5),
+    5: (3, 4, 5),
 }
 _STUDY_ORDERS = {1: (3, 5, 7, 11, 17), 2: (3, 4, 5, 7), 3: (3, 4, 5)}
 #: Data sets of a study on which the order is tried out.
