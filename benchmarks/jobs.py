@@ -45,6 +45,12 @@ _HBSAE_BAYES = {"estimate": 1e-2, "variance": 1e-2}
 _BOOTSTRAP = {"estimate": 1e-3, "mean_mse": 0.04}
 _SAMPLED = {"estimate": 0.1, "mean_variance": 0.02}
 
+_OTHER_AREA_PEERS = (
+    Peer("metafor", _PREDICTIONS),
+    Peer("samplics", _CONVERGED),
+    Peer("svy-sae", _CONVERGED),
+)
+
 _COUNTIES = partial(designs.area_level, 3143)
 _SMALL_SURVEY = partial(designs.unit_level, 2000, 100)
 _LARGE_SURVEY = partial(designs.unit_level, 300_000, 3000)
@@ -55,25 +61,14 @@ JOBS = (
         "Fay-Herriot REML with MSE, 50 areas",
         "area_reml",
         partial(designs.area_level, 50),
-        (
-            Peer("sae", _CONVERGED, 1),
-            Peer("metafor", _PREDICTIONS),
-            Peer("samplics", _CONVERGED),
-            Peer("svy-sae", _CONVERGED),
-        ),
+        (Peer("sae", _CONVERGED, 1), *_OTHER_AREA_PEERS),
     ),
     Job(
         "area-3143",
         "Fay-Herriot REML with MSE, 3,143 areas",
         "area_reml",
         _COUNTIES,
-        (
-            Peer("hbsae", _HBSAE_REML, 10),
-            Peer("sae", _CONVERGED, 300),
-            Peer("metafor", _PREDICTIONS),
-            Peer("samplics", _CONVERGED),
-            Peer("svy-sae", _CONVERGED),
-        ),
+        (Peer("hbsae", _HBSAE_REML, 10), Peer("sae", _CONVERGED, 300), *_OTHER_AREA_PEERS),
     ),
     Job(
         "area-bayes",

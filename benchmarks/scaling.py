@@ -19,14 +19,9 @@ COLUMNS = ("Model", "Work", "From", "Time", "Time at 10×", "Memory at 10×")
 LIMIT = 12
 
 
-def _by_area(kind: Any, **options: str) -> Callable[[Tables], Any]:
-    return lambda tables: kind(FORMULA, tables["data"], area="area", **options)
-
-
-def _by_unit(kind: Any, **options: str) -> Callable[[Tables], Any]:
-    return lambda tables: kind(
-        FORMULA, tables["data"], area="area", population=tables["population"], **options
-    )
+def _builder(kind: Any, **options: str) -> Callable[[Tables], Any]:
+    """A design's tables are named as the constructor's arguments are."""
+    return lambda tables: kind(FORMULA, **tables, area="area", **options)
 
 
 def _survey(areas: int) -> Tables:
@@ -34,12 +29,12 @@ def _survey(areas: int) -> Tables:
 
 
 _MODELS = {
-    "Fay-Herriot": (_by_area(bayes_sae.FayHerriot, variance="D"), designs.area_level),
-    "Poisson-gamma": (_by_area(bayes_sae.PoissonGamma, exposure="n"), designs.counts),
-    "Binomial-beta": (_by_area(bayes_sae.BinomialBeta, trials="n"), designs.counts),
-    "Nested error": (_by_unit(bayes_sae.NestedError), _survey),
-    "Random slope": (_by_unit(bayes_sae.RandomSlope, slope="x1"), _survey),
-    "Linear mixed": (_by_unit(bayes_sae.LinearMixed, random="1 + x1"), _survey),
+    "Fay-Herriot": (_builder(bayes_sae.FayHerriot, variance="D"), designs.area_level),
+    "Poisson-gamma": (_builder(bayes_sae.PoissonGamma, exposure="n"), designs.counts),
+    "Binomial-beta": (_builder(bayes_sae.BinomialBeta, trials="n"), designs.counts),
+    "Nested error": (_builder(bayes_sae.NestedError), _survey),
+    "Random slope": (_builder(bayes_sae.RandomSlope, slope="x1"), _survey),
+    "Linear mixed": (_builder(bayes_sae.LinearMixed, random="1 + x1"), _survey),
 }
 
 

@@ -174,7 +174,7 @@ def recommend(evidence: Evidence) -> dict[str, Any]:
     paragraphs = [f"{names[j]} {judge.verdict(j)}" for j in reversed(order) if j != chosen]
     verdict = judge.verdict(chosen)
     text = f"Recommendation: for this design, report {names[chosen]}. It {verdict}"
-    if verdict.startswith("fails"):
+    if judge.failing(chosen).any():
         reason = "as none does clearly better"
         if best != order[0]:
             reason = "the closest of those that never fall far short"
