@@ -3,8 +3,8 @@
 import fnmatch
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -168,6 +168,9 @@ class Replicates:
     weights: FloatArray | None  # (R, n)
     multipliers: FloatArray  # (R,), or for the design's jackknife one for each stratum
     about_mean: bool  # centre on the replicates' mean, not on the full sample's estimate
+
+    def among(self, kept: BoolArray) -> Self:
+        return self if self.weights is None else replace(self, weights=self.weights[:, kept])
 
     def variance(self, stage: Stage, records: Records, kept: BoolArray, total: bool) -> FloatArray:
         """``stage`` and ``records`` are those of the ``kept`` records.

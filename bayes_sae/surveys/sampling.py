@@ -14,9 +14,10 @@ from bayes_sae.surveys import direct, selection
 from bayes_sae.surveys.columns import Layout, read_codes
 from bayes_sae.surveys.direct import Direct, Records
 from bayes_sae.surveys.stages import Stage, Stages, add_up
-from bayes_sae.surveys.survey import Survey
+from bayes_sae.surveys.survey import PICKED, Survey
 from bayes_sae.tables.frames import find_column
 from bayes_sae.tables.labels import loose_label
+from bayes_sae.tables.selection import Condition
 
 #: Weights that miss the design's by more than this, in root mean square of logs, get a warning.
 _UNEXPLAINED = 0.1
@@ -81,6 +82,8 @@ class CensusSampler:
     """
 
     def __init__(self, survey: Survey, census: pd.DataFrame) -> None:
+        _require_subgroup(survey, census)
+        survey = survey.standing_alone()
         self._survey, self._census, columns = survey, census, survey.columns
         if survey.settings.get("replicate_weights") and columns.strata is None and not columns.psu:
             raise InputError(
@@ -198,6 +201,18 @@ class CensusSampler:
         stages = Stages(first, second, self._lonely_psu)
         owners = first.record_groups() // width
         return Samples(count, owners, rows, 1 / self.chances[rows], stages)
+
+
+def _require_subgroup(survey: Survey, census: pd.DataFrame) -> None:
+    """A subgroup is scored against its own units, so the census must hold no others."""
+    if (text := survey.settings.get("subset")) is None or PICKED in text:
+        return
+    condition = Condition(text)
+    if condition.applies_to(census) and not condition.holds(census).all():
+        raise InputError(
+            f"The survey is the subgroup {text!r}, but the census has other units too. Cut the "
+            "census by the same condition, with where= (--population-where)."
+        )
 
 
 def _match_strata(own: pd.Index, census: pd.Index) -> IntArray:

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_sae.core.arrays import FloatArray, IntArray, frozen
+from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray, frozen
 from bayes_sae.core.display import Summarised, Summary, number
 from bayes_sae.core.errors import (
     DataWarning,
@@ -28,7 +28,10 @@ from bayes_sae.surveys.replicates import Replicates
 from bayes_sae.surveys.stages import Stages
 from bayes_sae.tables.frames import as_frame, find_column, has_codes
 from bayes_sae.tables.labels import group_labels
+from bayes_sae.tables.selection import Condition
 
+#: What stands for the condition of a subgroup that was given record by record.
+PICKED = "<picked records>"
 _REPORTED = ("n", "estimate", "variance", "effective_size", "degrees_of_freedom")
 
 
@@ -147,23 +150,65 @@ class Survey(Summarised):
         )
         return Replicates(frozen(table), multipliers, about_mean)
 
-    def direct(self, variable: str, *, area: str, statistic: str = "mean") -> pd.DataFrame:
+    def subset(self, condition: Any) -> Self:
+        """A subgroup that keeps the design.
+
+        PSUs that hold none of the subgroup still count, so the variances allow for the chance in
+        how much of it was sampled. A survey built from the subgroup's rows alone would not.
+
+        Args:
+            condition: Text such as ``"age >= 65"``, or True or False for each record.
+        """
+        kept = _chosen_records(self.data, condition)
+        if not self.weights[kept].any():
+            raise InputError("The subgroup has no record with a weight above 0. Widen it.")
+        other = copy.copy(self)
+        other.data = self.data[kept].reset_index(drop=True)
+        other.weights, other.stages = frozen(self.weights[kept]), self.stages.among(kept)
+        other.layout = self.columns.layout(other.data)
+        if self.replicates is not None:
+            other.replicates = self.replicates.among(kept)
+        text = condition if isinstance(condition, str) else PICKED
+        earlier = self.settings.get("subset")
+        other.settings = self.settings | {
+            "subset": f"({earlier}) and ({text})" if earlier else text
+        }
+        return other
+
+    def direct(
+        self,
+        variable: str | list[str],
+        area: str | list[str] | None = None,
+        *,
+        statistic: str = "mean",
+    ) -> pd.DataFrame:
         """Each area's weighted mean or total, from its own records alone.
 
         Args:
             variable: A column, or an expression such as ``"I(income < 8000)"``. The mean of a
-                variable that is 0 or 1 is a share.
-            area: The column of area labels.
+                variable that is 0 or 1 is a share. A list adds ``variable`` to the index.
+            area: The column of area labels. A list of columns gives each combination that occurs.
+                None gives the whole population, labelled ``"all"``.
             statistic: ``"mean"`` or ``"total"``.
 
         Returns:
             By area: ``n`` records; the ``estimate``; its ``variance``, missing for a mean from one
             cluster; ``effective_size``, the number of equally weighted clusters that the records
             are worth; ``degrees_of_freedom``, PSUs less strata; and ``adjusted_variance``, which
-            lacks the downward bias that ``variance`` has in a small area.
+            lacks the bias that ``variance`` has in a small area.
         """
         total = choose(statistic, {"mean": False, "share": False, "total": True}, "statistic")
-        codes, areas = self.areas(area)
+        codes, areas = self._domains(area)
+        if not isinstance(variable, list | tuple):
+            return self._tabulate(variable, codes, areas, total)
+        if not variable:
+            raise InputError("The list of variables is empty. Name at least one column.")
+        tables = {name: self._tabulate(name, codes, areas, total) for name in variable}
+        return pd.concat(tables, names=["variable"])
+
+    def _tabulate(
+        self, variable: str, codes: IntArray, areas: pd.Index, total: bool
+    ) -> pd.DataFrame:
         _, values = self.response(variable, total=total)
         found = self.estimate(values, codes, len(areas), total=total)
         if (lone := np.isnan(found.variance) & (found.n > 0)).any():
@@ -176,6 +221,17 @@ class Survey(Summarised):
         names = (*_REPORTED, "adjusted_variance")
         table = pd.DataFrame({name: getattr(found, name) for name in names}, index=areas)
         return table.astype({"n": int, "degrees_of_freedom": int})
+
+    def _domains(self, area: Any) -> tuple[IntArray, pd.Index]:
+        """As ``areas``, for no column, one, or the combinations of several."""
+        names = list(dict.fromkeys(area)) if isinstance(area, list | tuple) else [area]
+        if names in ([], [None]):
+            return np.zeros(len(self.data), dtype=np.intp), pd.Index(["all"], name="area")
+        if len(names) == 1:
+            return self.areas(names[0])
+        places, labels = zip(*map(self.areas, names), strict=True)
+        cells, codes = np.unique(np.column_stack(places), axis=0, return_inverse=True)
+        return codes.ravel(), pd.MultiIndex(labels, list(cells.T), names=names)
 
     def areas(self, area: Any) -> tuple[IntArray, pd.Index]:
         """Each record's area as a position among the labels, which are sorted if they can be."""
@@ -251,10 +307,20 @@ class Survey(Summarised):
         other.data, other.weights, other.stages, other.replicates = frame, weights, stages, None
         return other
 
+    def standing_alone(self) -> Self:
+        """A subgroup as a sample of its own population: only its own strata and PSUs count."""
+        if "subset" not in self.settings:
+            return self
+        other = copy.copy(self)
+        other.stages = self.columns.stages(self.data, self.layout, self.stages.lonely_psu)
+        return other
+
     def describe(self) -> str:
         """One sentence on the design."""
         first, names = self.stages.first, self.settings
         parts = [f"{len(self.data):,} records weighted by {names['weights']!r}"]
+        if "subset" in names:
+            parts.append(f"a subgroup ({names['subset']}) of a sample")
         if self.columns.psu:
             parts.append(f"in {len(first.groups):,} PSUs ({str(self.columns.psu[0])!r})")
         if names["strata"] is not None:
@@ -263,11 +329,26 @@ class Survey(Summarised):
             parts.append("with population counts" + " at both stages" * (len(self.columns.fpc) > 1))
         if first.lonely.any() and names["lonely_psu"]:
             parts.append(f"{first.lonely.sum():,} lonely PSU(s) treated by {names['lonely_psu']!r}")
-        return f"The survey has {', '.join(parts)}; variances are {self._method}."
+        design = ", ".join(parts).replace("of a sample, ", "of a sample ")
+        return f"The survey has {design}; variances are {self._method}."
 
     def summary(self) -> Summary:
         total = f"The weights add up to {number(self.weights.sum())}."
         return Summary("Survey", [f"{self.describe()} {total}"])
+
+
+def _chosen_records(frame: pd.DataFrame, condition: Any) -> BoolArray:
+    if isinstance(condition, str):
+        return Condition(condition).holds(frame)
+    if isinstance(condition, pd.Series) and not condition.index.equals(frame.index):
+        raise InputError("The condition's index is not the survey's. Compute it from survey.data.")
+    kept = np.asarray(condition)
+    if kept.dtype != bool or kept.shape != (len(frame),):
+        raise InputError(
+            "A subgroup is picked by text such as 'age >= 65', or by True or False for each of the "
+            f"{len(frame):,} records, with none missing."
+        )
+    return kept
 
 
 def read_variable(frame: pd.DataFrame, variable: Any) -> tuple[str, FloatArray]:

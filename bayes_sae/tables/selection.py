@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.core.arrays import BoolArray
 from bayes_sae.core.errors import DataWarning, InputError, listing, warn
 from bayes_sae.tables.cells import Cells, as_text, as_written
 from bayes_sae.tables.frames import find_column, fold, name_rows, unchecked_numbers
@@ -76,6 +77,10 @@ class Condition:
 
     def select(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows for which the condition is true, numbered afresh."""
+        return frame[self.holds(frame)].reset_index(drop=True)
+
+    def holds(self, frame: pd.DataFrame) -> BoolArray:
+        """Whether it is true of each row. It must be true of some."""
         try:
             truth = self._truth(self._tree, frame)
         except RecursionError:
@@ -93,7 +98,7 @@ class Condition:
                 "left out for that reason. To keep such rows, add: or missing(COLUMN).",
                 DataWarning,
             )
-        return frame[kept].reset_index(drop=True)
+        return kept
 
     def _truth(self, node: ast.expr, frame: pd.DataFrame) -> Any:
         match node:

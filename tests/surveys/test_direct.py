@@ -234,3 +234,32 @@ def test_a_category_is_refused_with_the_expression_for_its_share():
 def test_a_faulty_design_is_refused(change, keywords, message):
     with pytest.raises(InputError, match=message):
         Survey(small(np.random.default_rng(0)).assign(**change), **NESTED | keywords)
+
+
+@pytest.mark.parametrize("statistic", ["mean", "total"])
+@pytest.mark.parametrize(
+    "keywords", [{}, {"psu": None}, {"replicate_type": "jackknife", "replicate_weights": "rep*"}]
+)
+def test_a_subgroup_is_a_domain_of_the_whole_sample(keywords, statistic):
+    frame = jackknife_columns(small(np.random.default_rng(11)))
+    inside = (frame["psu"] > 1) & (frame["y"] > 8)
+    apart = Survey(frame.assign(area=frame["area"].where(inside, 99)), **NESTED | keywords)
+    wanted = apart.direct("y", area="area", statistic=statistic).drop(99)
+    survey = Survey(frame, **NESTED | keywords)
+    for part in (survey.subset(inside), survey.subset("psu > 1").subset("y > 8")):
+        assert_frame_equal(part.direct("y", area="area", statistic=statistic), wanted)
+    with pytest.raises(InputError, match="True or False for each of the 120"):
+        survey.subset([0, 1])
+
+
+def test_the_whole_population_and_lists():
+    frame = small(np.random.default_rng(12)).assign(
+        one="all", cell=lambda f: f.stratum * 10 + f.area
+    )
+    survey = Survey(frame, **NESTED)
+    assert_frame_equal(survey.direct("y"), survey.direct("y", area="one"))
+    crossed = survey.direct(["y", "I(y > 9)"], area=["stratum", "area"])
+    assert crossed.index.names == ["variable", "stratum", "area"]
+    wanted = survey.direct("I(y > 9)", area="cell")
+    assert [10 * h + a for h, a in crossed.loc["I(y > 9)"].index] == list(wanted.index)
+    assert_allclose(crossed.loc["I(y > 9)"], wanted)
