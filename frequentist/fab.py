@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayes_sae.core.arrays import FloatArray, IntArray
-from frequentist.search import find_roots
+from bayes_sae.numerics.roots import find_roots
 
 
 def ends(

@@ -7,9 +7,9 @@ a maximum on the edge of their range is an ordinary peak in t.
 import numpy as np
 
 from bayes_sae.core.arrays import FloatArray, IntArray
-from bayes_sae.models.correlated.ascent import ascend
 from bayes_sae.models.correlated.effects import LARGEST_CORRELATION
 from bayes_sae.models.correlated.model import CorrelatedModel
+from bayes_sae.numerics.newton import by_differences, maximise
 
 _CORRELATIONS = (-0.995, -0.9, -0.6, -0.2, 0.2, 0.55, 0.8, 0.94, 0.995)
 #: A second peak on the grid is climbed too if it is within this of the best.
@@ -75,18 +75,18 @@ def estimate_dispersion(
         dispersion = coordinates.dispersion(points)
         return model.own_likelihoods(dispersion, data, owners[rows], restricted=restricted)
 
-    peaks = ascend(objective, starts)
-    points, heights = peaks.points, np.where(peaks.found, peaks.heights, -np.inf)
+    peaks = maximise(by_differences(objective), starts)
+    points, heights = peaks.points, np.where(peaks.converged, peaks.value, -np.inf)
     # A variance that is as good as 0 becomes exactly 0.
     for column in range(coordinates.count):
-        rows = np.flatnonzero(peaks.found & (np.abs(points[:, column]) < 0.05))
+        rows = np.flatnonzero(peaks.converged & (np.abs(points[:, column]) < 0.05))
         if len(rows):
             snapped = points[rows] * (np.arange(points.shape[1]) != column)
             harmless = objective(rows, snapped) > heights[rows] - 1e-8
             points[rows[harmless]] = snapped[harmless]
     order = np.lexsort((-heights, owners))
     best = order[np.flatnonzero(np.diff(owners[order], prepend=-1))]
-    best = best[peaks.found[best]]
+    best = best[peaks.converged[best]]
     dispersion = np.full((len(data), points.shape[1]), np.nan)
     dispersion[owners[best]] = coordinates.dispersion(points[best])
     if coordinates.free:

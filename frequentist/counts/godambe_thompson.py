@@ -12,10 +12,10 @@ from bayes_sae.models.counts.ascent import (
     as_parameters,
     gather_matrix,
     gather_vector,
-    positive_inverse,
 )
 from bayes_sae.models.counts.density import DENSITY_BLOCK
 from bayes_sae.models.counts.margins import Local
+from bayes_sae.numerics.newton import positive_inverse
 from frequentist.counts.terms import Expectations, Pair, Triple
 
 _STEPS = 1000

@@ -33,7 +33,7 @@ def _scan_range(surface: Surface, rows: IntArray, pooled: FloatArray) -> list[Fl
 
 def maximise(surface: Surface, rows: IntArray, tolerance: float = 1e-12) -> FloatArray:
     """Each row's best point, (len(rows), p + 1), or NaN where none was found."""
-    pooled = surface.climb(rows, surface.start(rows), tolerance=tolerance)
+    pooled = surface.maximise(rows, surface.start(rows), tolerance=tolerance)
     floor, ceiling = _scan_range(surface, rows, pooled.points)
     owners, starts = [np.empty(0, dtype=np.intp)], [np.empty((0, pooled.points.shape[1]))]
 
@@ -50,7 +50,7 @@ def maximise(surface: Surface, rows: IntArray, tolerance: float = 1e-12) -> Floa
         distance = np.log1p((ahead - spread) / unit)
         moves = surface.limited(drift * (unit * distance)[:, None], 1 + distance)
         guess = np.column_stack([points[:, :-1] + moves, ahead])
-        peak = surface.climb(rows[active], guess, tolerance=0.01, slack=0.2)
+        peak = surface.maximise(rows[active], guess, tolerance=0.01, slack=0.2)
         passed = (slope > 0) & (peak.slope <= 0)
         if passed.any():
             before, after = (slope * unit)[passed], (peak.slope * (ahead + floor[active]))[passed]
@@ -64,13 +64,13 @@ def maximise(surface: Surface, rows: IntArray, tolerance: float = 1e-12) -> Floa
         points, slope, drift = (part[going] for part in (peak.points, peak.slope, peak.drift))
 
     inner = np.concatenate(owners)
-    peaks = surface.climb(
+    peaks = surface.maximise(
         rows[inner], np.concatenate(starts), floor=floor[inner], tolerance=tolerance
     )
     edge = np.flatnonzero(pooled.converged & (pooled.slope <= 0))
     owner = np.append(edge, inner)
     candidates = np.vstack([pooled.points[edge], peaks.points])
-    order = np.lexsort((-np.append(pooled.height[edge], peaks.height), owner))
+    order = np.lexsort((-np.append(pooled.value[edge], peaks.value), owner))
     winners = order[np.flatnonzero(np.diff(owner[order], prepend=-1))]
     best = np.full_like(pooled.points, np.nan)
     best[owner[winners]] = candidates[winners]

@@ -12,8 +12,8 @@ import numpy as np
 
 from bayes_sae.core.arrays import FloatArray, IntArray, blocks, take_rows
 from bayes_sae.models.fay_herriot.regression import AreaRegression, Solution
+from bayes_sae.numerics.roots import global_maximum
 from frequentist.fay_herriot.moments import LeastSquares
-from frequentist.search import global_maximum
 
 #: The ratio of A + min D from one scanned point to the next. The likelihood varies on the scale
 #: of log(A + D), so each of its maxima gets a cell of its own.

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_sae.bayes.correlated import lattice
 from bayes_sae.bayes.correlated.nodes import mix
 from bayes_sae.bayes.correlated.priors import from_coordinates, tail_power
 from bayes_sae.bayes.mixture import Mixture
 from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.core.errors import InputError
-from bayes_sae.models.correlated.ascent import ascend
 from bayes_sae.models.correlated.effects import Effects
 from bayes_sae.models.correlated.model import CorrelatedModel
+from bayes_sae.numerics import lattice
+from bayes_sae.numerics.newton import by_differences, maximise, newton_rule
 
 #: A batch's lattice is fitted to the modes of this many of its posteriors, and then filled for all.
 _SCOUTS = 12
@@ -66,8 +66,8 @@ def integrate(
     scouts = np.argsort(scatter)[np.unique(np.linspace(0, len(data) - 1, _SCOUTS).astype(np.intp))]
     starts = np.zeros((len(scouts), len(model.parameter_names)))
     starts[:, 0] = guesses[scouts]
-    peaks = ascend(of_scouts, starts, gain=1e-3)
-    if not peaks.found.any():
+    peaks = maximise(by_differences(of_scouts), starts, newton_rule(gain=1e-3))
+    if not peaks.converged.any():
         raise InputError(
             "The exact engine could not find this posterior's mode. Use engine='pymc'."
         )

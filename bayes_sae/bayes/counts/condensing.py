@@ -12,6 +12,7 @@ import numpy as np
 from bayes_sae.bayes.mixture import Conditional, Mixture
 from bayes_sae.core.arrays import FloatArray, blocks
 from bayes_sae.models.counts.model import CountModel
+from bayes_sae.numerics.quadrature import hermite
 
 #: Points in the location and in the dispersion: of the grid that is used, and of its check.
 _FINE, _COARSE = (5, 5), (4, 4)
@@ -47,7 +48,7 @@ def _on_grid(
     model: CountModel, full: Mixture, frame: FloatArray, moments: FloatArray, orders: tuple
 ) -> Mixture | None:
     """Hermite's points, with the weights that give each area's own ``moments``."""
-    points = [np.polynomial.hermite_e.hermegauss(order)[0] for order in orders]
+    points = [hermite(order)[0] for order in orders]
     left, right = (np.linalg.inv(np.vander(axis, increasing=True)) for axis in points)
     weights = (left.T @ moments[:, : orders[0], : orders[1]] @ right).reshape(len(moments), -1).T
     if not (np.abs(weights).sum(axis=0) < _MOST_WEIGHT).all():

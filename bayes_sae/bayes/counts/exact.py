@@ -15,7 +15,6 @@ from bayes_sae.bayes.counts.merging import merge_runs
 from bayes_sae.bayes.counts.nodes import mix_nodes
 from bayes_sae.bayes.counts.priors import NEGLIGIBLE, finite_moments, profile_of
 from bayes_sae.bayes.counts.rules import Rule
-from bayes_sae.bayes.grid import STUDY_ACCURACY, place_nodes
 from bayes_sae.bayes.mixture import Mixture
 from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.core.arrays import FloatArray, IntArray, blocks
@@ -25,6 +24,8 @@ from bayes_sae.models.counts.ascent import Surface
 from bayes_sae.models.counts.density import DENSITY_BLOCK
 from bayes_sae.models.counts.model import CountModel
 from bayes_sae.models.counts.rough import roughly
+from bayes_sae.numerics.grid import STUDY_ACCURACY, place_nodes
+from bayes_sae.numerics.importance import checked, effective_size
 
 #: Gauss-Hermite points an axis, tried in turn, by the number of coefficients.
 _ORDERS = {
@@ -230,7 +231,9 @@ def _single_rule(centres: _Centres, rng: np.random.Generator) -> Rule:
 def _one_posterior(centres: _Centres, rng: np.random.Generator) -> Mixture:
     model, rule = centres.surface.model, _single_rule(centres, rng)
     coefficients, weights = centres.weigh(rule, np.arange(1))
-    if rule.batches is not None and (effective := 1 / (weights**2).sum()) < _FEWEST_EFFECTIVE:
+    if rule.batches is not None:
+        weights = checked(weights, alone=True)
+    if rule.batches is not None and (effective := effective_size(weights[0])) < _FEWEST_EFFECTIVE:
         warn(
             f"Importance sampling over the coefficients is worth only {effective:.0f} draws, so "
             "the posterior summaries and their Monte Carlo errors are rough. Use engine='pymc'.",

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_sae.bayes.grid import STUDY_ACCURACY, place_nodes
 from bayes_sae.core.arrays import FloatArray, log_determinant
 from bayes_sae.models.counts.laplace import Profile
+from bayes_sae.numerics.grid import STUDY_ACCURACY, place_nodes
 
 #: The lattice points that an interpolating polynomial passes through.
 _STENCIL = 6

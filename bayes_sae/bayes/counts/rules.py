@@ -1,17 +1,15 @@
 """Rules for integrating over coefficients that are roughly standard normal."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy import special
 
 from bayes_sae.core.arrays import FloatArray, IntArray
+from bayes_sae.numerics.importance import SETS, sobol
+from bayes_sae.numerics.quadrature import hermite
 
-#: Independent repeats of a random rule, whose scatter gives its Monte Carlo error.
-BATCHES = 16
 _LIGHT = 2e-3
-_hermite = cache(np.polynomial.hermite_e.hermegauss)
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,9 @@ def _in_every_run(runs: int, offsets: FloatArray, weights: FloatArray) -> Rule:
 
 def gauss_hermite(runs: int, width: int, order: int) -> Rule:
     """The product rule with ``order`` points an axis."""
-    points, weights = _hermite(order)
+    points, weights = hermite(order)
     places = np.indices((order,) * width).reshape(width, -1).T
-    return _in_every_run(runs, points[places], (weights / weights.sum())[places].prod(axis=1))
+    return _in_every_run(runs, points[places], weights[places].prod(axis=1))
 
 
 def third_degree(runs: int, width: int) -> Rule:
@@ -81,17 +79,10 @@ def t_degrees(width: int) -> int:
     return 10 + 4 * width
 
 
-def _sobol(count: int, width: int, rng: np.random.Generator) -> FloatArray:
-    from scipy.stats import qmc  # slow to import, and needed for wide designs only
-
-    points = qmc.Sobol(width, rng=rng).random_base2(int(np.ceil(np.log2(count))))
-    return points[:count] + 2.0**-31
-
-
 def balanced_points(runs: int, width: int, rng: np.random.Generator) -> Rule:
     """Few points a run, with the normal law's first three moments, and others in each run."""
     pairs = max(16, 2 * width)
-    half = special.ndtri(_sobol(runs * pairs, width, rng)).reshape(runs, pairs, width)
+    half = special.ndtri(sobol(runs * pairs, width, 1, rng)).reshape(runs, pairs, width)
     half = np.linalg.qr(half).Q * np.sqrt(pairs)
     offsets = np.concatenate([half, -half], axis=1).reshape(-1, width)
     log_weights = (offsets**2).sum(axis=1) / 2 - np.log(2 * pairs)
@@ -100,24 +91,24 @@ def balanced_points(runs: int, width: int, rng: np.random.Generator) -> Rule:
 
 def importance_points(shares: FloatArray, width: int, total: int, rng: np.random.Generator) -> Rule:
     """Mirrored, scrambled Sobol points of a t law: about ``total``, divided by ``shares``."""
-    degrees, total = t_degrees(width), max(total, 16 * BATCHES * width)
-    pairs = 2 ** np.round(np.log2(np.maximum(shares * total / (2 * BATCHES), 1))).astype(np.intp)
+    degrees, total = t_degrees(width), max(total, 16 * SETS * width)
+    pairs = 2 ** np.round(np.log2(np.maximum(shares * total / (2 * SETS), 1))).astype(np.intp)
     # Taken longest first, each run is an aligned block of the sequence, and so is even by itself.
     by_length = np.argsort(-pairs, kind="stable")
-    groups = np.tile(np.repeat(by_length, pairs[by_length]), BATCHES)
-    uniform = np.vstack([_sobol(int(pairs.sum()), width + 1, rng) for _ in range(BATCHES)])
+    groups = np.tile(np.repeat(by_length, pairs[by_length]), SETS)
+    uniform = sobol(SETS * int(pairs.sum()), width + 1, SETS, rng)
     half = special.ndtri(uniform[:, 1:]) * np.sqrt(
         degrees / special.chdtri(degrees, uniform[:, :1])
     )
     squares = (half**2).sum(axis=1)
     weights = (degrees + width) / 2 * np.log1p(squares / degrees) - squares / 2
     weights = np.exp(weights - weights.max())
-    batches = np.repeat(np.arange(BATCHES), pairs.sum())
-    cells = groups * BATCHES + batches
-    weights /= 2 * BATCHES * np.bincount(cells, weights)[cells]
+    batches = np.repeat(np.arange(SETS), pairs.sum())
+    cells = groups * SETS + batches
+    weights /= 2 * SETS * np.bincount(cells, weights)[cells]
     # Each batch is stretched to give the normal law's covariance exactly, which leaves to chance
     # only the posterior's departure from that law.
-    half, pooled = half.reshape(BATCHES, -1, width), (weights * shares[groups]).reshape(BATCHES, -1)
+    half, pooled = half.reshape(SETS, -1, width), (weights * shares[groups]).reshape(SETS, -1)
     pooled /= pooled.sum(axis=1, keepdims=True)
     sizes, vectors = np.linalg.eigh((half.mT * pooled[:, None]) @ half)
     half = (half @ (vectors / np.sqrt(sizes)[:, None]) @ vectors.mT).reshape(-1, width)

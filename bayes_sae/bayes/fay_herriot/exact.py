@@ -4,11 +4,11 @@ import numpy as np
 
 from bayes_sae.bayes.fay_herriot.nodes import mix
 from bayes_sae.bayes.fay_herriot.priors import tail_power
-from bayes_sae.bayes.grid import STUDY_ACCURACY, place_nodes
 from bayes_sae.bayes.mixture import Mixture
 from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.core.arrays import BoolArray, FloatArray, blocks
 from bayes_sae.models.fay_herriot.model import FayHerriot
+from bayes_sae.numerics.grid import STUDY_ACCURACY, place_nodes
 
 #: On the log scale, a moment counts as finite if the last 1e-6 of the posterior holds less than
 #: this share of it.

@@ -11,6 +11,7 @@ from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.bayes.sampling.spread import spread_variable
 from bayes_sae.core.arrays import FloatArray
 from bayes_sae.models.fay_herriot.model import FayHerriot
+from bayes_sae.numerics.quadrature import hermite
 
 #: The width, in the log sampling variance, of the bands of areas that are treated as alike.
 _BAND = 0.25
@@ -56,13 +57,12 @@ def _back_transform(model: FayHerriot, mean: Any, variance: Any) -> tuple[Any, A
         return mean, variance
     if model.transform.name == "log":
         return pt.exp(mean + variance / 2), pt.expm1(variance) * pt.exp(2 * mean + variance)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(64)
+    nodes, weights = hermite(64)
     working = mean[:, None] + pt.sqrt(variance)[:, None] * nodes
     if model.transform.name == "logit":
         values = pt.sigmoid(working)
     else:
         values = pt.sin(pt.clip(working, 0, np.pi / 2)) ** 2
-    weights = weights / weights.sum()
     first = (values * weights).sum(axis=1)
     return first, ((values - first[:, None]) ** 2 * weights).sum(axis=1)
 

@@ -1,7 +1,7 @@
 """Newton's method on the log-likelihood, for a batch of data sets.
 
-A *point* is the p working coefficients followed by the spread. Maximum likelihood climbs in all of
-them; its scan of the profile and the exact engine climb in the coefficients alone.
+A *point* is the p working coefficients followed by the spread. Maximum likelihood searches in all
+of them; its scan of the profile and the exact engine search in the coefficients alone.
 """
 
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from bayes_sae.models.counts.density import DENSITY_BLOCK
 from bayes_sae.models.counts.margins import PREDICTOR_LIMIT
 from bayes_sae.models.counts.model import CountModel
 from bayes_sae.models.counts.rough import ROUGH_ERROR, roughly
+from bayes_sae.numerics.newton import Expansion, Step, maximise, positive_inverse
 
-_STEPS = 200
-_FIRST_REACH = 2.0
-#: A climb with this tolerance or more uses the rough density.
+_FIRST_RADIUS = 2.0
+#: A search with this tolerance or more uses the rough density.
 _ROUGH_TOLERANCE = 1e-7
 
 
@@ -41,14 +41,6 @@ def gather_matrix(
     return result
 
 
-def positive_inverse(matrices: FloatArray) -> FloatArray:
-    """The inverse with every eigenvalue made positive, so that a Newton step goes uphill."""
-    sizes, vectors = np.linalg.eigh(matrices)
-    sizes = np.abs(sizes)
-    sizes = np.maximum(sizes, 1e-15 * sizes.max(axis=1, keepdims=True) + 1e-100)
-    return (vectors / sizes[:, None]) @ vectors.mT
-
-
 @dataclass(frozen=True)
 class NormalPrior:
     """Independent normal priors on the working coefficients."""
@@ -61,15 +53,22 @@ class NormalPrior:
 
 
 @dataclass(frozen=True)
-class Peak:
-    """Where a batch of climbs ended. Rows that did not converge hold their last point."""
+class ProfilePoint:
+    """Where a batch of searches ended. Rows that did not converge hold their last point."""
 
     points: FloatArray  # (R, p + 1)
-    height: FloatArray  # (R,) the objective, less the likelihood's constant
+    value: FloatArray  # (R,) the objective, less the likelihood's constant
     slope: FloatArray  # (R,) of the profile, in the spread
     drift: FloatArray  # (R, p) the best coefficients' derivative in the spread
-    covariance: FloatArray  # (R, p, p) the inverse curvature in the coefficients
+    covariance: FloatArray  # (R, p, p) the inverse information of the coefficients
     converged: BoolArray  # (R,)
+
+
+def _profile(at: Expansion) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The ``slope``, ``drift`` and ``covariance`` of a ``ProfilePoint``."""
+    covariance = positive_inverse(-at.hessian[:, :-1, :-1])
+    drift = (covariance @ at.hessian[:, :-1, -1:])[..., 0]
+    return at.gradient[:, -1] + np.vecdot(drift, at.gradient[:, :-1]), drift, covariance
 
 
 @dataclass(frozen=True)
@@ -100,12 +99,11 @@ class Surface:
         size = np.abs(moves @ self.model.fitted_basis.T).max(axis=-1)
         return moves * (reach / np.maximum(size, reach))[..., None]
 
-    def evaluate(self, rows: IntArray, points: FloatArray, rough: bool = False) -> list[FloatArray]:
-        """The height, the gradient and minus the Hessian. An unusable point has height −inf."""
+    def evaluate(self, rows: IntArray, points: FloatArray, rough: bool = False) -> Expansion:
         model, (count, width) = self.model, points.shape
         margin = roughly(model.margin) if rough else model.margin
-        height, gradient = np.empty(count), np.empty((count, width))
-        curvature = np.empty((count, width, width))
+        value, gradient = np.empty(count), np.empty((count, width))
+        information = np.empty((count, width, width))
         for block in blocks(count, len(model.fitted), DENSITY_BLOCK):
             predictor = points[block, :-1] @ model.fitted_basis.T
             at = margin.local(model.sizes, predictor, points[block, -1:])
@@ -114,20 +112,20 @@ class Surface:
             parts[0] += parts[1] * (predictor - predictor.clip(-PREDICTOR_LIMIT, PREDICTOR_LIMIT))
             if self.keep is not None:
                 parts = [part * self.keep[rows[block]] for part in parts]
-            height[block] = parts[0].sum(axis=1)
+            value[block] = parts[0].sum(axis=1)
             gradient[block] = gather_vector(model.fitted_basis, *parts[1:3])
-            curvature[block] = -gather_matrix(model.fitted_basis, *parts[3:])
+            information[block] = -gather_matrix(model.fitted_basis, *parts[3:])
         if self.prior is not None:
-            height += self.prior.log_density(points[:, :-1])
+            value += self.prior.log_density(points[:, :-1])
             gradient[:, :-1] -= (points[:, :-1] - self.prior.centre) / self.prior.scale**2
-            curvature[:, :-1, :-1] += np.eye(width - 1) / self.prior.scale**2
-        unusable = ~np.isfinite(height + curvature.sum(axis=(1, 2)))
+            information[:, :-1, :-1] += np.eye(width - 1) / self.prior.scale**2
+        unusable = ~np.isfinite(value + information.sum(axis=(1, 2)))
         if unusable.any():
-            height[unusable], gradient[unusable], curvature[unusable] = -np.inf, 0, np.eye(width)
-        return [height, gradient, curvature]
+            value[unusable], gradient[unusable], information[unusable] = -np.inf, 0, np.eye(width)
+        return Expansion(value, gradient, -information)
 
     @np.errstate(all="ignore")
-    def climb(
+    def maximise(
         self,
         rows: IntArray,
         points: FloatArray,
@@ -135,65 +133,41 @@ class Surface:
         floor: FloatArray | None = None,
         tolerance: float = 1e-12,
         slack: float = 0.0,
-    ) -> Peak:
-        """Climb from ``points``, one for each of ``rows``, by steps that never go downhill.
+    ) -> ProfilePoint:
+        """Search from ``points``, one for each of ``rows``.
 
         The spread moves only if ``floor`` is given, and then in log(spread + floor), stopping at
-        0. A climb ends with one last step once the squared Newton decrement is under
+        0. A search ends with one last step once the squared Newton decrement is under
         ``tolerance``, or under ``slack`` times the profile's slope in the log spread.
         """
-        count, width = len(rows), points.shape[1] - 1
-        peak = Peak(
-            points.copy(),
-            np.full(count, np.nan),
-            np.full(count, np.nan),
-            np.zeros((count, width)),
-            np.tile(np.eye(width), (count, 1, 1)),
-            np.zeros(count, dtype=bool),
-        )
-        active, reach, points = np.arange(count), np.full(count, _FIRST_REACH), points.copy()
-        rough = tolerance >= _ROUGH_TOLERANCE
-        height, gradient, curvature = self.evaluate(rows, points, rough)
-        for _ in range(_STEPS):
-            covariance = positive_inverse(curvature[:, :-1, :-1])
-            cross, spread = curvature[:, :-1, -1], points[:, -1]
-            step = np.zeros_like(points)
-            step[:, :-1] = (covariance @ gradient[:, :-1, None])[..., 0]
-            drift = -(covariance @ cross[..., None])[..., 0]
-            slope = gradient[:, -1] + (drift * gradient[:, :-1]).sum(axis=1)
+        rough, areas = tolerance >= _ROUGH_TOLERANCE, len(self.model.fitted)
+
+        def rule(active: IntArray, points: FloatArray, at: Expansion) -> Step:
+            (slope, drift, covariance), spread = _profile(at), points[:, -1]
+            move, length = np.zeros_like(points), np.zeros(len(points))
+            move[:, :-1] = (covariance @ at.gradient[:, :-1, None])[..., 0]
             if floor is not None:
                 unit = spread + floor[active]
-                bend = (curvature[:, -1, -1] + (drift * cross).sum(axis=1)) * unit - slope
-                move = slope / np.maximum(bend, np.abs(slope) + 1e-300)
-                step[:, -1] = np.maximum(unit * np.expm1(move), -spread)
-                step[:, :-1] += drift * step[:, -1:]
-            decrement = (step * gradient).sum(axis=1)
-            done = decrement <= np.maximum(tolerance, slack * np.abs(slope * spread))
-            if done.any():
-                ended = active[done]
-                peak.points[ended] = (points + step)[done]
-                peak.height[ended] = (height + decrement / 2)[done]
-                peak.slope[ended], peak.drift[ended] = slope[done], drift[done]
-                peak.covariance[ended] = covariance[done]
-                peak.converged[ended] = height[done] > -np.inf
-                active, reach, points, step, height, gradient, curvature = (
-                    part[~done]
-                    for part in (active, reach, points, step, height, gradient, curvature)
-                )
-            if not len(active):
-                break
-            size = np.abs(step[:, :-1] @ self.model.fitted_basis.T).max(axis=1)
-            if floor is not None:
-                size = np.maximum(size, np.abs(step[:, -1]) / (points[:, -1] + floor[active]))
-            trial = points + step * np.minimum(1, reach / size)[:, None]
-            found = self.evaluate(rows[active], trial, rough)
-            rounding = 1e-12 * (np.abs(height) + len(self.model.fitted) + 100)
-            better = found[0] >= height - rounding - rough * ROUGH_ERROR * len(self.model.fitted)
-            reach = np.minimum(reach, size)
-            reach = np.where(better, 2 * reach, reach / 4)
-            for old, new in zip(
-                (points, height, gradient, curvature), (trial, *found), strict=True
-            ):
-                old[better] = new[better]
-        peak.points[active] = points
-        return peak
+                curvature = at.hessian[:, -1, -1] + np.vecdot(drift, at.hessian[:, :-1, -1])
+                in_logs = slope / np.maximum(-curvature * unit - slope, np.abs(slope) + 1e-300)
+                move[:, -1] = np.maximum(unit * np.expm1(in_logs), -spread)
+                move[:, :-1] += drift * move[:, -1:]
+                length = np.abs(move[:, -1]) / unit
+            shifts = np.abs(move[:, :-1] @ self.model.fitted_basis.T).max(axis=1)
+            enough = np.maximum(tolerance, slack * np.abs(slope * spread))
+            return Step(move, np.maximum(length, shifts), np.vecdot(move, at.gradient) <= enough)
+
+        found = maximise(
+            lambda active, trial: self.evaluate(rows[active], trial, rough),
+            points,
+            rule,
+            radius=_FIRST_RADIUS,
+            slack=lambda _, value: (
+                1e-12 * (np.abs(value) + areas + 100) + rough * ROUGH_ERROR * areas
+            ),
+        )
+        slope, drift, covariance = _profile(found.expansion)
+        failed = ~found.converged
+        slope[failed], drift[failed], covariance[failed] = np.nan, 0, np.eye(drift.shape[1])
+        value = np.where(failed, np.nan, found.value)
+        return ProfilePoint(found.points, value, slope, drift, covariance, found.converged)

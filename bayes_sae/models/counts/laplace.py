@@ -51,9 +51,9 @@ class Profile:
     def _visit(self, spreads: FloatArray, starts: FloatArray) -> None:
         rows, width = self._rows, starts.shape[-1]
         points = np.column_stack([starts.reshape(-1, width), np.repeat(spreads, len(rows))])
-        peak = self.surface.climb(np.tile(rows, len(spreads)), points, tolerance=self._tolerance)
+        peak = self.surface.maximise(np.tile(rows, len(spreads)), points, tolerance=self._tolerance)
         lost = np.where(points[:, -1] > _FAR * self._ample, -np.inf, np.nan)
-        heights = np.where(peak.converged & (points[:, -1] <= self.limit), peak.height, lost)
+        heights = np.where(peak.converged & (points[:, -1] <= self.limit), peak.value, lost)
 
         def grown(known: FloatArray, found: FloatArray, blank: FloatArray | float) -> FloatArray:
             added = np.full((len(spreads), *known.shape[1:]), blank)

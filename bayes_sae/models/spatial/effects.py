@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayes_sae.graphs.banded import narrow_order
 from bayes_sae.graphs.graph import Graph
 from bayes_sae.models.correlated.effects import Effects
+from bayes_sae.numerics.banded import narrow_order
 
 
 class MapEffects(Effects):

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayes_sae.core.arrays import FloatArray
-from bayes_sae.graphs.banded import Band, Cholesky, Product
 from bayes_sae.graphs.graph import Graph
 from bayes_sae.models.correlated.effects import Covariance, Derivatives
 from bayes_sae.models.spatial.effects import MapEffects
+from bayes_sae.numerics.banded import Band, Cholesky, Product
 
 
 class Autoregression(MapEffects):

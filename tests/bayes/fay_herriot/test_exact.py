@@ -8,7 +8,7 @@ from scipy import integrate, stats
 import bayes_sae
 from bayes_sae import DataWarning, InputError, datasets, priors
 from bayes_sae.bayes import engines, mixture
-from bayes_sae.bayes.grid import place_nodes
+from bayes_sae.numerics.grid import place_nodes
 from tests import fay_herriot_cases as cases
 
 

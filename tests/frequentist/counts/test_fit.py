@@ -186,9 +186,9 @@ def test_no_point_of_a_fine_grid_beats_the_maximum(kind):
     points, heights = surface.start(rows), []
     for spread in [0, *np.geomspace(1e-7, 1e3, 80)]:
         points[:, -1] = spread
-        peak = surface.climb(rows, points, tolerance=1e-8)
+        peak = surface.maximise(rows, points, tolerance=1e-8)
         points = peak.points
-        heights.append(peak.height)
+        heights.append(peak.value)
     rises = np.diff(heights, axis=0) > 0
     assert (~rises[:-1] & rises[1:]).any(), "no data set has two peaks"
     constant = model.margin.constant(data, model.sizes).sum(axis=1)
@@ -259,7 +259,7 @@ def test_the_conditional_aic_counts_how_far_each_fitted_count_follows_its_own(ki
     batch, z, n = frequentist.fit(model, "ml").batch, model.data[0], model.sizes
     moved = z + 1e-4 * np.eye(len(z))
     start = np.hstack([batch.parameters.coefficients, batch.parameters.dispersion])
-    peak = Surface(model, moved).climb(np.arange(len(z)), np.repeat(start, len(z), axis=0))
+    peak = Surface(model, moved).maximise(np.arange(len(z)), np.repeat(start, len(z), axis=0))
     changes = model.target(moved, as_parameters(peak.points)).mean - batch.estimates
     rates = batch.estimates[0]
     law = stats.binom(n, rates) if kind == "binomial" else stats.poisson(n * rates)

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import special
 
-from bayes_sae.models.quadrature import gauss_rules
+from bayes_sae.numerics.quadrature import gauss_rules
 
 
 def test_each_run_s_rule_averages_smooth_functions_as_its_points_do():

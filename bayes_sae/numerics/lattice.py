@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.core.errors import ConvergenceWarning, warn
-from bayes_sae.models.correlated.ascent import Peaks
+from bayes_sae.numerics.newton import Optimum
 
 #: Maps K points, (K, d), to each posterior's log density, (R, K).
 LogDensity = Callable[[FloatArray], FloatArray]
@@ -32,12 +32,12 @@ class Lattice:
     step: float
 
     @classmethod
-    def about(cls, peaks: Peaks) -> "Lattice":
-        bends, axes = np.linalg.eigh(-peaks.hessians[peaks.found].mean(axis=0))
-        root = np.linalg.cholesky(axes / np.maximum(bends, 0.25) @ axes.T)
-        modes = peaks.points[peaks.found]
-        scatter = np.linalg.solve(root, (modes - modes.mean(axis=0)).T).std(axis=1)
-        return cls(modes.mean(axis=0), root, _STRETCH + 2 * scatter, 1.0)
+    def about(cls, modes: Optimum) -> "Lattice":
+        curvatures, axes = np.linalg.eigh(-modes.expansion.hessian[modes.converged].mean(axis=0))
+        root = np.linalg.cholesky(axes / np.maximum(curvatures, 0.25) @ axes.T)
+        found = modes.points[modes.converged]
+        scatter = np.linalg.solve(root, (found - found.mean(axis=0)).T).std(axis=1)
+        return cls(found.mean(axis=0), root, _STRETCH + 2 * scatter, 1.0)
 
     def points(self, nodes: np.ndarray) -> FloatArray:
         return self.centre + self.stretch * np.sinh(self.step * nodes / self.stretch) @ self.root.T
@@ -74,7 +74,7 @@ def _fill(
 
 
 def integrate(
-    log_density: LogDensity, peaks: Peaks, *, growth: float, precise: bool
+    log_density: LogDensity, modes: Optimum, *, growth: float, precise: bool
 ) -> tuple[Lattice, IntArray, FloatArray]:
     """The lattice, its K nodes, and each posterior's weights, (R, K).
 
@@ -82,7 +82,7 @@ def integrate(
     to the power ``growth``. Moments are right to about 1e-4 if ``precise``, and otherwise 1e-3.
     """
     depth, tolerance = (13.0, 0.006) if precise else (9.0, 0.05)
-    lattice, seeds = Lattice.about(peaks), peaks.points[peaks.found]
+    lattice, seeds = Lattice.about(modes), modes.points[modes.converged]
     parities = np.array(list(product((0, 1), repeat=seeds.shape[1]))[1:])
     while True:
         nodes, logs = _fill(lattice, log_density, seeds, depth, growth)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from bayes_sae.graphs.banded import Band, narrow_order
+from bayes_sae.numerics.banded import Band, narrow_order
 from tests.correlated_cases import adjacency, grid_pairs
 
 
