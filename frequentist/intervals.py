@@ -9,6 +9,7 @@ from scipy import special
 
 from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.core.errors import InputError, choose
+from bayes_sae.core.memory import check_memory
 from frequentist import fab, tuning
 from frequentist.batch import BatchFit, refit
 from frequentist.resampling import Plan, simulate
@@ -73,6 +74,7 @@ def _bootstrap(fit: BatchFit, level: float, plan: Plan) -> Intervals:
             f"replicates, not {plan.replicates}."
         )
     batch, areas = fit.estimates.shape
+    check_memory(plan.replicates, "replicates", 4 * batch * areas)
     pivots, filled = np.empty((batch * plan.replicates, areas), dtype=np.float32), 0
     for block in simulate(fit, plan, "Bootstrap intervals"):
         again = refit(fit, block.data)

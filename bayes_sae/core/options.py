@@ -10,8 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from bayes_sae.core.errors import InputError
+from bayes_sae.core.memory import check_memory
 
 PathLike = str | os.PathLike[str]
+#: What the sampler holds for each draw, most of it control variates.
+_BYTES_A_DRAW = 3_500
 
 
 def as_path(path: PathLike) -> Path:
@@ -70,6 +73,7 @@ class Sampling:
         )
         for name, smallest in least.items():
             object.__setattr__(self, name, check_count(getattr(self, name), name, smallest))
+        check_memory(self.first_draws, "draws", self.chains * _BYTES_A_DRAW)
         check_positive(self.accuracy, "accuracy")
         if check_positive(self.target_accept, "target_accept") >= 1:
             raise InputError(f"target_accept must be below 1, but is {self.target_accept!r}.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_sae.core.arrays import FloatArray, blocks
 from bayes_sae.core.errors import ConvergenceWarning, InputError, collecting, listing, warn
+from bayes_sae.core.memory import check_memory
 from bayes_sae.core.options import check_count
 from bayes_sae.core.progress import Progress
 from bayes_sae.models.base import Batch, Model, Parameters
@@ -80,6 +81,7 @@ def tune(
     areas, base = len(model.areas), model.interior(fitted)
     count = int(np.clip(_VALUES // areas, _FEWEST, _MOST))
     count = count if replicates is None else check_count(replicates, "replicates", _FEWEST)
+    check_memory(count, "replicates", 32 * areas)
     centre = float(model.spread(fitted)[0] or model.spread(base)[0])
     low, high = plausible_spreads(model, fitted, _DROP)
     ends = np.array([min(low, centre / _FACTOR), max(high, centre * _FACTOR)])

@@ -14,12 +14,10 @@ from comparisons.calibration import checkpoints
 from comparisons.calibration.checkpoints import State
 from comparisons.calibration.chunks import Tally, run_chunk, thread_pools
 from comparisons.calibration.experiment import Experiment
+from comparisons.workers import local_pool
 
 _CHECKPOINT_SECONDS = 2.0
-#: Local workers leave after this long without work, as when their study was killed.
-_IDLE_SECONDS = 30
 _RESTARTS = 3
-_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 Chunks = Generator[Tally, None, None]
 
@@ -29,8 +27,11 @@ def _here(experiment: Experiment, start: int) -> Chunks:
         yield run_chunk(experiment, chunk)
 
 
-def _on_executor(experiment: Experiment, start: int, executor: Any) -> Chunks:
-    """Keep a few chunks in flight for each worker, so that waiting results stay bounded."""
+def _on_executor(experiment: Experiment, start: int, executor: Any, shared: bool = True) -> Chunks:
+    """Keep a few chunks in flight for each worker, so that waiting results stay bounded.
+
+    What is left over is taken back from an executor that is ``shared`` with the user's other work.
+    """
     if hasattr(executor, "nthreads"):  # a Dask client
         workers, options = sum(executor.nthreads().values()), {"pure": False}
     else:
@@ -44,26 +45,22 @@ def _on_executor(experiment: Experiment, start: int, executor: Any) -> Chunks:
         while pending:
             yield pending.popleft().result()
     finally:
-        for future in pending:
+        for future in pending if shared else ():
             future.cancel()
 
 
 def _in_processes(experiment: Experiment, start: int, workers: int) -> Chunks:
     """A pool that loses a worker is replaced, and goes on from the last chunk added."""
-    import loky
-
     for attempt in range(_RESTARTS + 1):
-        pool = loky.ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
         try:
-            for tally in _on_executor(experiment, start, pool):
-                start += 1
-                yield tally
+            with local_pool(workers) as pool:
+                for tally in _on_executor(experiment, start, pool, shared=False):
+                    start += 1
+                    yield tally
             return
         except BrokenExecutor:
             if attempt == _RESTARTS:
                 raise
-        finally:
-            pool.shutdown(wait=True, kill_workers=start < experiment.chunks)
 
 
 def execute(

@@ -16,6 +16,7 @@ from bayes_sae.bayes.family import family_of
 from bayes_sae.core.arrays import FloatArray, blocks
 from bayes_sae.core.display import Summarised, Summary
 from bayes_sae.core.errors import choose
+from bayes_sae.core.memory import check_memory
 from bayes_sae.core.options import Sampling, check_count, settle_seed
 from bayes_sae.core.progress import Progress
 from bayes_sae.models.base import Model, check_model
@@ -110,6 +111,7 @@ def check_ranks(
     choose(engine, engines.ENGINES, "engine")
     scaled, seed = engines.scale_prior(model, prior), settle_seed(seed)
     rng, count = np.random.default_rng(seed), check_count(replicates, "replicates", 10)
+    check_memory(count, "replicates", 32 * (model.data.size + len(model.areas)))
     fit = frequentist_family(model).estimate(model, model.data, choose_method(model, None))
     reference = model.interior(fit.parameters)
     truth = family_of(model).draw_prior(model, scaled, reference.repeat(count), rng)

@@ -8,7 +8,6 @@ import bayes_sae
 import comparisons
 from comparisons.cli import terminal
 from comparisons.cli.flags import (
-    BareBenchmark,
     KeywordFlags,
     Method,
     ModelFlags,
@@ -27,6 +26,7 @@ from comparisons.cli.flags import (
     panel,
     study,
 )
+from comparisons.cli.parsing import Commands
 from comparisons.cli.reading import FileFlags
 from comparisons.cli.survey import DesignFlags, add_commands
 
@@ -38,6 +38,7 @@ def _examples(*lines: str) -> str:
 
 
 app = typer.Typer(
+    cls=Commands,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -65,7 +66,6 @@ def _root(
 
 
 @app.command(
-    cls=BareBenchmark,
     epilog=_examples(
         "compare --example milk --out milk",
         'compare counties.csv --model fay-herriot --formula "y ~ x" --variance D --area county '

@@ -4,12 +4,10 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, make_dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from bayes_sae.models import DESCRIPTIONS
 from bayes_sae.models.description import Flag
@@ -129,20 +127,6 @@ class TotalFlags:
             return vars(self) | {"benchmark": float(self.benchmark or "")}
         except ValueError:
             return vars(self)
-
-
-class BareBenchmark(TyperCommand):
-    """Lets ``--benchmark`` stand without a value, which Typer cannot express."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        bare = [
-            word == "--benchmark" and after.startswith("--")
-            for word, after in pairwise([*args, "--"])
-        ]
-        words = [
-            "--benchmark=direct" if alone else word for word, alone in zip(args, bare, strict=True)
-        ]
-        return super().parse_args(ctx, words)
 
 
 @dataclass(frozen=True)

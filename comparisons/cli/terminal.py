@@ -30,7 +30,7 @@ _HEADINGS = {
 }
 
 
-def _stop(message: str, status: int) -> NoReturn:
+def stop(message: str, status: int) -> NoReturn:
     from bayes_sae.core.display import printable
 
     print(f"bayes-sae: {printable(message)}", file=sys.stderr)
@@ -58,13 +58,13 @@ def running(output: OutputFlags, kind: str, files: list[str]) -> Iterator[list[s
             yield messages
     except InputError as error:
         _warn(messages)  # They often hold the cause, such as a symbol that was read as missing.
-        _stop(str(error), 2)
+        stop(str(error), 2)
     except BrokenPipeError:
         raise
     except (OSError, MemoryError, BrokenExecutor) as error:
-        _stop(f"{str(error) or 'Out of memory'}. Any earlier result is unchanged.", 1)
+        stop(f"{str(error) or 'Out of memory'}. Any earlier result is unchanged.", 1)
     except KeyboardInterrupt:
-        _stop("Interrupted. Run the same command again to resume a study that has --out.", 130)
+        stop("Interrupted. Run the same command again to resume a study that has --out.", 130)
 
 
 def _areas(comparison: "Comparison", most: int | None) -> list["Block"]:
@@ -125,12 +125,12 @@ def finish(
         words += ["--seed", str(result.seed)]
     result.record["command"] = shlex.join(["bayes-sae", *words]) if arguments else None
     result.record["warnings"] = list(dict.fromkeys([*messages, *result.warnings]))
-    messages = result.warnings
+    said = result.warnings
     if output.out is not None:
         result.save(output.out, xlsx=output.xlsx, latex=output.latex)
-        messages = verdicts.warnings(result)  # the report's checks may add some
+        said = list(dict.fromkeys([*verdicts.warnings(result), *messages]))  # saving may add some
 
-    summary, warnings = result.summary(), [f"Warning: {text}" for text in messages]
+    summary, warnings = result.summary(), [f"Warning: {text}" for text in said]
     blocks = [
         block for block in summary.blocks if not (isinstance(block, str) and block in warnings)
     ]

@@ -15,9 +15,10 @@ import bayes_sae
 from bayes_sae.bayes import priors
 from bayes_sae.bayes.posterior import Posterior
 from bayes_sae.core.arrays import FloatArray, IntArray, blocks
-from bayes_sae.core.errors import InputError, label_text
+from bayes_sae.core.errors import InputError, collecting, label_text
 from bayes_sae.models.base import Parameters
 from comparisons.comparison.density import smooth_cdf
+from comparisons.storage.conventions import set_aside
 from frequentist import Fit, uncertainty
 from frequentist.batch import family_of
 from frequentist.resampling import Plan
@@ -195,6 +196,8 @@ class _Checks:
                 "It is not run for so many areas. Use extra_priors= for chosen priors."
             )
         usable = np.isfinite(base.variance) & (base.variance > 0)
+        if not usable.any():
+            raise InputError("No area has a posterior variance above 0.")
         variance, estimates = base.variance[usable], base.estimates[usable]
         for name in dict.fromkeys([base.prior, *priors.PRIORS]):
             try:
@@ -281,9 +284,11 @@ def compute(fit: Fit, posterior: Posterior, seed: int) -> Frames:
     checks, frames, omitted = _Checks(fit, posterior, seed), {}, {}
     for name in ("conditional", "spread", "priors", "predictive", "effects", "exhibits", "engines"):
         try:
-            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            with np.errstate(all="ignore"), collecting(silent=True):
                 frames.update(getattr(checks, name)())
         except InputError as error:
             omitted[name] = str(error)
+        except Exception as error:
+            omitted[name] = set_aside(f"The {name} check", error)
     reasons = pd.DataFrame({"check": list(omitted), "reason": list(omitted.values())})
     return frames | {"omitted": reasons} if omitted else frames

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_sae.bayes import compat
 from bayes_sae.bayes.posterior import describe_accuracy
 from bayes_sae.core.display import Block, Summary, label_columns
-from bayes_sae.core.errors import InputError, collecting
+from bayes_sae.core.errors import InputError
 from bayes_sae.core.options import PathLike
 from comparisons.calibration.study import Study
 from comparisons.choice.ranking import ModelRanking
@@ -70,8 +70,7 @@ class Comparison(Result[ComparisonRecord], BothSides):
             return self.record["checks"]
         from comparisons.comparison.checks import compute
 
-        with collecting(silent=True):
-            return compute(self.frequentist, self.posterior, self.seed)
+        return compute(self.frequentist, self.posterior, self.seed)
 
     def with_study(self, study: Study) -> Self:
         """This comparison with a study of its design, to share one summary, report and folder."""

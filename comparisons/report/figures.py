@@ -10,6 +10,7 @@ from bayes_sae.core.errors import InputError
 from comparisons import plots
 from comparisons.plots import svg
 from comparisons.plots.chart import Chart
+from comparisons.storage.conventions import set_aside
 
 _COLUMN_WIDTH = 6
 
@@ -199,11 +200,13 @@ def paper_plots(result: Any) -> list[Plot]:
 def _draw(result: Any, plot: Callable[..., Any], title: str, caption: str) -> Figure:
     try:
         found = plot(result)
+        text, width, height = (
+            (svg.draw(found), found.width, found.height) if isinstance(found, Chart) else found
+        )
     except InputError as error:
         return Figure(title, str(error))
-    text, width, height = (
-        (svg.draw(found), found.width, found.height) if isinstance(found, Chart) else found
-    )
+    except Exception as error:
+        return Figure(title, set_aside(f"The figure {title!r}", error))
     image = f"data:image/svg+xml;base64,{base64.b64encode(text.encode()).decode()}"
     return Figure(title, caption, image, height > width, width > _COLUMN_WIDTH)
 

@@ -7,9 +7,10 @@ from typing import ClassVar, Generic, Self, TypeVar
 
 import pandas as pd
 
-from bayes_sae.core.display import Summarised
+from bayes_sae.core.display import Summarised, Summary
 from bayes_sae.core.options import PathLike, as_path
 from comparisons.storage import folders, summary
+from comparisons.storage.conventions import set_aside
 from comparisons.storage.records import Record
 from comparisons.storage.summary import Contents
 
@@ -71,13 +72,25 @@ class Result(Summarised, Generic[RecordType]):
     def _other_files(self) -> dict[str, folders.Writer]:
         return {}
 
+    def _write_report(self, path: Path) -> None:
+        """A page that cannot be made gives way to the summary, so that the tables are saved."""
+        try:
+            page = self.to_html()
+        except OSError:
+            raise
+        except Exception as error:
+            blocks = [set_aside("The full report", error), *self.summary().blocks]
+            body = Summary(self.summary().title_text, blocks)._repr_html_()
+            page = f'<!doctype html><meta charset="utf-8"><title>Summary</title>{body}'
+        path.write_text(page, encoding="utf-8", errors="backslashreplace")
+
     def save(self, folder: PathLike, *, xlsx: bool = False, latex: bool = False) -> Path:
         """Write the tables, summary.json and report.html, replacing an earlier result of this kind.
 
-        If anything fails the folder stays as it was. Returns the folder.
+        If a file cannot be written the folder stays as it was. Returns the folder.
         """
         writers = self._other_files()
-        writers[REPORT] = lambda path: path.write_text(self.to_html(), encoding="utf-8")
+        writers[REPORT] = self._write_report
         if xlsx:
             writers["results.xlsx"] = self.to_excel
         if latex:

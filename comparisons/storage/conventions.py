@@ -3,6 +3,8 @@
 import pandas as pd
 from scipy import special
 
+from bayes_sae.core.errors import SaeWarning, warn
+
 
 def threshold(count: int) -> float:
     """The multiple of its standard error that chance rarely exceeds in any of ``count`` looks."""
@@ -16,3 +18,13 @@ def matched_terms(table: pd.DataFrame, components: pd.DataFrame, column: str) ->
     return pd.DataFrame(
         {"sampling": table[column] - g2 - g3, "coefficients": g2, "hyperparameters": g3}
     )
+
+
+def set_aside(what: str, error: Exception) -> str:
+    """Warn that a check, a figure or a page failed. The tables do not wait on any of those."""
+    message = (
+        f"{what} failed ({type(error).__name__}: {error}), and is left out. The estimates and "
+        "their errors are not affected."
+    )
+    warn(message, SaeWarning)
+    return message

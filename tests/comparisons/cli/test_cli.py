@@ -122,7 +122,7 @@ def test_reproduce_prints_published_beside_computed():
     ("line", "message"),
     [
         (f"compare absent.csv {FLAGS}", "absent.csv"),
-        (f"compare data.csv {FLAGS} --variance d2", "no column 'd2'"),
+        (f"compare data.csv {FLAGS.replace(' D ', ' d2 ')}", "no column 'd2'"),
         (f"compare data.csv {FLAGS} --method rml", "Did you mean 'reml'"),
         (f"compare data.csv {FLAGS} --prior matchng", "Did you mean 'matching'"),
         (f"compare data.csv {FLAGS} --model fay-heriot", "Did you mean 'fay-herriot'"),

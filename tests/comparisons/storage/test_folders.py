@@ -2,6 +2,7 @@
 
 import json
 import os
+from operator import methodcaller
 
 import pytest
 
@@ -12,7 +13,7 @@ from comparisons.storage import folders
 def save(folder, *names, version=2):
     summary = {"generator": "bayes-sae", "kind": "study", "format_version": version, "files": names}
     texts = dict.fromkeys(names, "ours") | {"summary.json": json.dumps(summary)}
-    writers = {name: lambda path: path.write_text(texts[path.name]) for name in texts}
+    writers = {name: methodcaller("write_text", text) for name, text in texts.items()}
     folders.write_folder(folder, "study", writers)
 
 
