@@ -194,6 +194,10 @@ class BatchFit(ABC, Generic[ModelType]):
         """The fit on the scale where intervals are formed, and the increasing map back from it."""
         return self, np.asarray
 
+    def law_with(self, mse: FloatArray) -> Law:
+        """A law about the estimates with this variance, which turns an MSE into an interval."""
+        return self.model.law_with(self.estimates, mse)
+
     def with_data(self, data: FloatArray) -> Self:
         """The same parameter estimates, applied to other data."""
         return replace(self, data=data)

@@ -27,7 +27,7 @@ class Intervals:
 
 def around(fit: BatchFit, mse: FloatArray, level: float) -> Intervals:
     """The central interval of a law with the estimate as its mean and ``mse`` as its variance."""
-    law = fit.model.law_with(fit.estimates, mse)
+    law = fit.law_with(mse)
     lower, upper = (law.quantile(tail) for tail in ((1 - level) / 2, (1 + level) / 2))
     return Intervals(np.clip(lower, *fit.model.bounds), np.clip(upper, *fit.model.bounds))
 

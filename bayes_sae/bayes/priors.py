@@ -29,12 +29,13 @@ class Scales:
 
 
 class Form(NamedTuple):
-    """The density x^power · (1 + x)^−shifted · exp(−linear·x − reciprocal/x), as every prior is."""
+    """Any prior: x^power · (1 + x)^−shifted · exp(−linear·x − reciprocal/x − root·√x)."""
 
     power: float = 0.0
     shifted: float = 0.0
     linear: float = 0.0
     reciprocal: float = 0.0
+    root: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Prior:
     @property
     def decay(self) -> float:
         """The density falls like spread to the power minus this, for a large spread."""
-        return math.inf if self.form.linear else self.form.shifted - self.form.power
+        form = self.form
+        return math.inf if form.linear or form.root else form.shifted - form.power
 
     def unit(self, scales: Scales) -> float:
         """The spread that counts as 1 in ``log_density``."""
@@ -70,9 +72,9 @@ class Prior:
 
     def log_density(self, relative: FloatArray) -> FloatArray:
         """The log density of spread/unit, up to a constant."""
-        power, shifted, linear, reciprocal = self.form
+        power, shifted, linear, reciprocal, root = self.form
         logs = power * np.log(relative) - shifted * np.log1p(relative)
-        return logs - linear * relative - reciprocal / relative
+        return logs - linear * relative - reciprocal / relative - root * np.sqrt(relative)
 
     def draw(self, rng: np.random.Generator, count: int) -> FloatArray:
         """Values of spread/unit."""
@@ -195,6 +197,37 @@ class HalfCauchy(_OnSquareRoot):
 
 
 @dataclass(frozen=True)
+class Exponential(_OnSquareRoot):
+    """Exponential, with the mean ``scale``, on the square root of the spread.
+
+    It is the penalised-complexity prior of Simpson and others (2017).
+    """
+
+    name = "exponential"
+
+    @property
+    def form(self) -> Form:
+        return Form(power=-0.5, root=1)
+
+    def draw(self, rng: np.random.Generator, count: int) -> FloatArray:
+        return rng.standard_exponential(count) ** 2
+
+
+@dataclass(frozen=True)
+class Rayleigh(_OnSquareRoot):
+    """Rayleigh, with this ``scale``, on the square root of the spread, which it keeps off 0."""
+
+    name = "rayleigh"
+
+    @property
+    def form(self) -> Form:
+        return Form(linear=0.5)
+
+    def draw(self, rng: np.random.Generator, count: int) -> FloatArray:
+        return rng.exponential(2, count)
+
+
+@dataclass(frozen=True)
 class InverseGamma(Prior):
     """Inverse gamma on the spread. By default its mode shrinks the median area by 80%."""
 
@@ -239,6 +272,8 @@ PRIORS: dict[str, type[Prior]] = {
         UniformShrinkage,
         HalfNormal,
         HalfCauchy,
+        Exponential,
+        Rayleigh,
         InverseGamma,
         Matching,
     )

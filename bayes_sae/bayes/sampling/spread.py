@@ -15,6 +15,8 @@ _RELATIVE_SPREADS: dict[str, Callable[[Any], Any]] = {
     "uniform-shrinkage": lambda prior: pm.math.exp(pm.Logistic("log_relative_spread", 0, 1)),
     "half-normal": lambda prior: pm.HalfNormal("relative_sd", 1) ** 2,
     "half-cauchy": lambda prior: pm.HalfCauchy("relative_sd", 1) ** 2,
+    "exponential": lambda prior: pm.Exponential("relative_sd", 1) ** 2,
+    "rayleigh": lambda prior: pm.Exponential("relative_spread", 0.5),
     "inverse-gamma": lambda prior: pm.InverseGamma(
         "relative_spread", alpha=pm.Data("prior_shape", float(prior.shape)), beta=1
     ),
@@ -23,10 +25,10 @@ _RELATIVE_SPREADS: dict[str, Callable[[Any], Any]] = {
 
 def _general_log_spread(form: priors.Form) -> Any:
     logs = pm.Flat("log_relative_spread")
-    power, shifted, linear, reciprocal = (
+    power, shifted, linear, reciprocal, root = (
         pm.Data(f"prior_{name}", float(value)) for name, value in form._asdict().items()
     )
-    density = (power + 1) * logs - shifted * pt.softplus(logs)
+    density = (power + 1) * logs - shifted * pt.softplus(logs) - root * pt.exp(logs / 2)
     pm.Potential("spread_prior", density - linear * pt.exp(logs) - reciprocal * pt.exp(-logs))
     return logs
 
