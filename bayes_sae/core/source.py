@@ -50,5 +50,8 @@ def construction(
     """
     arguments = [repr(formula), "data", *keywords(settings), *(f"{name}={name}" for name in tables)]
     comment = f"# Your own table{'s' * bool(tables)}: {' and '.join(['data', *tables])}."
+    design = dict(design or {})
+    subset = design.pop("subset", None)
     survey = [call("data = bayes_sae.Survey", ["data", *keywords(design)])] if design else []
+    survey += [f"data = data.subset({subset!r})"] if subset else []
     return "\n".join([comment, *survey, call(f"model = {constructor}", arguments)])

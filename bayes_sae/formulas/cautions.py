@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray
 from bayes_sae.core.errors import DataWarning, listing, warn
-from bayes_sae.tables.cells import MISSING
+from bayes_sae.tables.cells import MISSING, Cells
 from bayes_sae.tables.codes import find_codes
 from bayes_sae.tables.frames import name_rows
 from bayes_sae.tables.labels import loose_label
@@ -44,6 +44,22 @@ def about_leverage(name: str, values: FloatArray, fitted: BoolArray | None, labe
             "If it is right, consider a transform such as log.",
             DataWarning,
         )
+
+
+def about_no_answers(key: Any, cells: Cells, missing: BoolArray, labels: Any) -> BoolArray:
+    """The cells, such as Refused, that say neither yes nor no; with a warning."""
+    encoded = cells.text.dictionary_encode()
+    levels = np.array(encoded.dictionary.to_pylist(), dtype=object)
+    blank = np.array([is_no_answer(level) for level in levels], dtype=bool)
+    places = np.asarray(encoded.indices)
+    if (found := blank[places] & ~missing).any():
+        warn(
+            f"Column {key!r} has {listing(levels[np.unique(places[found])])} in "
+            f"{name_rows(found, labels)}. That is no answer, so the response is missing there. If "
+            "it should count as an answer, rename it.",
+            DataWarning,
+        )
+    return found
 
 
 def _spelling(level: Any) -> str:

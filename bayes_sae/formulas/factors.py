@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray
 from bayes_sae.core.errors import DataWarning, InputError, listing, warn
-from bayes_sae.formulas.cautions import about_levels
+from bayes_sae.formulas.cautions import about_levels, about_no_answers
 from bayes_sae.formulas.syntax import MAX_WIDTH, Factor, function_name
 from bayes_sae.formulas.transforms import (
     CATEGORICAL,
@@ -30,7 +30,7 @@ from bayes_sae.tables.frames import (
     unchecked_numbers,
 )
 from bayes_sae.tables.labels import loose_label
-from bayes_sae.tables.symbols import Published
+from bayes_sae.tables.symbols import Published, is_no_answer
 from bayes_sae.tables.value_labels import Labelled, code_of
 
 
@@ -117,7 +117,9 @@ class Evaluator:
                 self._numbers[key] = unchecked_numbers(column, subject, self._labels)
             else:
                 cure = f"write I({key if str(key).isidentifier() else f'`{key}`'}) in the formula"
-                self._numbers[key] = column_numbers(column, subject, self._labels, if_real=cure)
+                self._numbers[key] = column_numbers(
+                    column, subject, self._labels, if_real=cure, answers=True
+                )
             if self._complete:
                 self._refuse_missing(f"The covariate {key!r}", np.isnan(self._numbers[key]))
         return self._numbers[key]
@@ -211,6 +213,8 @@ class Evaluator:
         missing = (text == "") if self._complete else cells.missing & ~equal
         if self._complete:
             self._refuse_missing(f"The covariate {key!r}", missing)
+        if not self._complete and not is_no_answer(level):
+            missing = missing | about_no_answers(key, cells, missing, self._labels)
         values = np.where(missing, np.nan, compare(equal, True))
         self._numbers[key, level] = values
         return values

@@ -2,20 +2,27 @@
 
 import json
 import os
-from collections.abc import Iterable
+import re
+import warnings
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bayes_sae.core.errors import DataWarning, InputError, listing, warn
-from bayes_sae.graphs.outlines import has_polygons
+from bayes_sae.graphs.outlines import has_polygons, need, read_text
+from bayes_sae.graphs.sources import WEIGHT_NAMES, Links, from_mapping, pairs_among, read_links
 from bayes_sae.tables import read_table
 from bayes_sae.tables.frames import fold
 from bayes_sae.tables.labels import loose_label
 
-WEIGHT_NAMES = ("weight", "weights", "w")
-_TEXT, _WORKBOOKS = (".csv", ".tsv", ".txt", ".tab"), (".xlsx", ".xlsm", ".xls")
+_TEXT, _WORKBOOKS = (".csv", ".tsv", ".txt", ".tab", ".dat"), (".xlsx", ".xlsm", ".xls")
+_INLA = (".adj", ".graph", ".inla")
+_WINBUGS = re.compile(rb"(?s)\W*list\s*\(.*?\b(num|adj)\s*=")
+#: The number of areas alone on a line, and then nothing but numbers.
+_NUMBERED = re.compile(rb"\s*\d+[ \t]*\r?\n[\d\s]+")
 
 
 def _rows(path: Path) -> list[list[str]]:
@@ -29,8 +36,18 @@ def _rows(path: Path) -> list[list[str]]:
     return [row for row in grid.rows(range(len(grid))) if any(row)]
 
 
-def _table(path: Path, areas: Iterable[Any]) -> pd.DataFrame:
+def _wide(rows: list[list[str]], areas: pd.Index) -> Links | None:
+    """Pairs among other columns. The first row is a header if nothing in it recurs below."""
+    table = pd.DataFrame(rows, dtype=object)
+    if len(table) > 1 and not table.iloc[1:].isin(set(rows[0]) - {""}).any(axis=None):
+        table = table.iloc[1:].set_axis(table.iloc[0].fillna(""), axis=1)
+    return pairs_among(table.where(table != ""), areas)
+
+
+def _table(path: Path, areas: pd.Index) -> pd.DataFrame | Links:
     rows, known = _rows(path), set(map(loose_label, areas))
+    if links := _wide(rows, areas):
+        return links
     hits = (sum(loose_label(cell) in known for cell in row if cell) for row in rows)
     first, count = next(((at, count) for at, count in enumerate(hits) if count), (0, 0))
     if not count:
@@ -56,17 +73,24 @@ def _table(path: Path, areas: Iterable[Any]) -> pd.DataFrame:
 
 
 def _json(path: Path) -> Any:
-    found = json.loads(path.read_text(encoding="utf-8-sig"))
+    found = json.loads(read_text(path))
     records = isinstance(found, list) and all(isinstance(row, dict) for row in found)
     return pd.DataFrame(found, dtype=object) if records else found
 
 
-def _gal(path: Path) -> dict[str, list[str]]:
-    """A header, then for each area its label, its number of neighbours, and their labels."""
-    from bayes_sae.tables.delimited import to_utf8
+def _key(fields: list[str]) -> str | None:
+    """The column of labels that GeoDa's header names: 0, the count, the map, the column."""
+    named = len(fields) > 3 and fields[-1].lower() not in ("na", "unknown", "none", "null")
+    return fields[-1] if named else None
 
-    text = to_utf8(path.read_bytes(), None, repr(str(path))).decode("utf-8-sig")
-    header, *body = text.strip().splitlines() or [""]
+
+def _gal(path: Path, form: str) -> Links:
+    """A header, then for each area its label, its number of neighbours, and their labels.
+
+    INLA's graphs differ only in their line breaks. Unlike libpysal, this needs no extra, and
+    notices a file that is cut short.
+    """
+    header, *body = read_text(path).strip().splitlines() or [""]
     fields, words, place, found = header.split(), " ".join(body).split(), 0, {}
     try:
         stated = int(fields[len(fields) > 1])
@@ -86,25 +110,66 @@ def _gal(path: Path) -> dict[str, list[str]]:
             f"It announces {stated:,} areas but lists {len(found):,} different ones. It may be "
             "cut short: write it again."
         )
-    return found
+    return replace(from_mapping(found, complete=True), form=form, key=_key(fields))
 
 
-class WholeMapping(dict[Any, Any]):
-    """Each area's neighbours, from a source that lists its islands too."""
+def _gwt(path: Path) -> Links:
+    """A header as in a GAL file, then pairs with a number that is a distance as often as not."""
+    header, *rows = (line.split() for line in read_text(path).strip().splitlines() or [""])
+    if wrong := [line for line, row in enumerate(rows, 2) if len(row) not in (0, 3)]:
+        raise InputError(f"Line {wrong[0]} of a GWT file must hold two labels and a number.")
+    rows = list(filter(None, rows))
+    if len(header) == 3 and header[0] != "0":
+        raise InputError("A GWT file must start with a header, such as: 0 100 counties FIPS.")
+    remarks = ("The GWT file's third column may hold distances, so each link counts alike.",)
+    links = read_links([row[:2] for row in rows], pd.Index([]))
+    named = list(dict.fromkeys(label for row in rows for label in row[:2]))
+    varied = len({row[2] for row in rows}) > 1
+    if varied:
+        warn(f"{remarks[0]} To use weights, give pairs with a column 'weight'.", DataWarning)
+    return replace(links, named=named, form="GWT file", key=_key(header), remarks=remarks * varied)
 
 
-def opened(source: Any, areas: Iterable[Any]) -> Any:
-    """What a file holds, as a table or a mapping. Any other source is passed through."""
+def _winbugs(path: Path) -> Links:
+    libpysal = need("libpysal", "Reading a WinBUGS graph")
+    damaged = InputError("A WinBUGS graph needs lists num and adj, with num adding up to adj's.")
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),  # Islands get our own remark.
+            closing(libpysal.io.open(str(path), "r", "geobugs_text")) as file,
+        ):
+            graph = file.read()
+    except (KeyError, TypeError, ValueError, IndexError):
+        raise damaged from None
+    links = read_links(graph, pd.Index([]))
+    stated = re.search(r"sumNumNeigh\s*=\s*(\d+)", text := read_text(path))
+    if not text.strip().endswith(")") or (stated and int(stated[1]) != len(links.links)):
+        raise damaged
+    return replace(links, form="WinBUGS graph")
+
+
+def _read(path: Path, areas: pd.Index) -> Any:
+    suffix = path.suffix.lower()
+    if suffix in (".gal", *_INLA):
+        return _gal(path, "GAL file" if suffix == ".gal" else "INLA graph")
+    if suffix in (".gwt", ".json"):
+        return _gwt(path) if suffix == ".gwt" else _json(path)
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    if _WINBUGS.match(start):
+        return _winbugs(path)
+    return _gal(path, "INLA graph") if _NUMBERED.fullmatch(start) else _table(path, areas)
+
+
+def opened(source: Any, areas: pd.Index) -> Any:
+    """What a file holds: a table, a mapping or links. Any other source is passed through."""
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source).expanduser()
-    suffix = path.suffix.lower()
-    if suffix not in (".gal", ".json", *_TEXT, *_WORKBOOKS):
+    if path.suffix.lower() not in (".gal", ".gwt", ".json", *_INLA, *_TEXT, *_WORKBOOKS):
         return path if has_polygons(path) else read_table(path)
     try:
-        if suffix == ".gal":
-            return WholeMapping(_gal(path))
-        return _json(path) if suffix == ".json" else _table(path, areas)
+        return _read(path, areas)
     except (OSError, ValueError) as error:
         reason = f"{error.strerror}." if isinstance(error, OSError) else error
         raise InputError(f"Cannot read neighbours from {str(path)!r}. {reason}") from None

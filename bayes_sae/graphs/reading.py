@@ -1,7 +1,9 @@
 """Neighbours and outlines, matched to a model's areas by label and checked."""
 
-from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
+from itertools import compress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,92 +13,69 @@ from bayes_sae.core.arrays import IntArray
 from bayes_sae.core.errors import DataWarning, InputError, did_you_mean, listing, name_areas, warn
 from bayes_sae.graphs.files import opened
 from bayes_sae.graphs.graph import Graph
-from bayes_sae.graphs.outlines import Outline, Shapes, has_polygons, read_shapes, touching
+from bayes_sae.graphs.matching import ADD_ROW, are_row_numbers, match_outlines, positions
+from bayes_sae.graphs.outlines import Outline, has_polygons, touching
 from bayes_sae.graphs.sources import FORMS, Links, read_links
 from bayes_sae.tables.frames import fold
-from bayes_sae.tables.labels import loose_label
-
-_ADD_ROW = "give it a row in the data with no direct estimate, and it is predicted as unsampled"
 
 
-def _positions(labels: Iterable[Any], areas: pd.Index) -> IntArray:
-    """Each label's place among the areas, or −1.
-
-    Files lose types and leading zeros, so a label may differ from its area in those, in case and
-    in spacing, if that leaves no doubt.
-    """
-    exact = {str(area): place for place, area in enumerate(areas)}
-    texts, loose = [str(label) for label in labels], defaultdict(list)
-    others = set(texts) - exact.keys()
-    for place, area in enumerate(areas if others else ()):
-        loose[loose_label(area)].append(place)
-    for text in others:
-        places = loose.get(loose_label(text), [])
-        exact[text] = places[0] if len(places) == 1 else -1
-    return np.array([exact[text] for text in texts], dtype=np.intp)
-
-
-def _label_column(shapes: Shapes, areas: pd.Index, area: Any) -> tuple[str, pd.Index]:
-    """The polygons' labels: the column named like the data's, or else the one that matches."""
-    table = shapes.attributes
-    columns = {f"column {key!r}": pd.Index(table[key].map(str)) for key in table.columns}
-    numbered = table.index.name is None and table.index.dtype.kind in "iu"
-    if not numbered:  # row numbers would match by position
-        columns["index"] = table.index.to_flat_index()
-    found = {name: _positions(labels, areas) for name, labels in columns.items()}
-    counts = {name: len(set(places) - {-1}) for name, places in found.items()}
-    if not any(counts.values()):
-        raise InputError(
-            f"No column of the polygons holds the areas' labels, such as {listing(areas[:3])}, "
-            "and areas are never matched by position. Add a column of labels, named as area= is."
-        )
-    best = [name for name, count in counts.items() if count == max(counts.values())]
-    for key in table.columns:
-        if area is not None and fold(key) == fold(area) and counts[name := f"column {key!r}"]:
-            return name, columns[name]
-    if any((found[name] != found[best[0]]).any() for name in best):
-        raise InputError(
-            f"The polygons' labels could be in {' or '.join(best)}, which disagree. Give the right "
-            "column the name that area= has in the data."
-        )
-    return best[0], columns[best[0]]
-
-
-def read_outlines(source: Any, areas: Iterable[Any], area: Any = None) -> tuple[Outline, ...]:
+def read_outlines(
+    source: Any, areas: Iterable[Any], area: Any = None, *, layer: str | None = None
+) -> tuple[Outline, ...]:
     """Each area's polygons, in the order of ``areas``. Rows with one label are one area.
 
     Args:
-        source: A GeoDataFrame, GeoJSON, or the path of a GeoJSON, GeoPackage or shapefile.
+        source: A GeoDataFrame, GeoJSON or TopoJSON; or the path of one of those, or of GeoParquet,
+            a GeoPackage or a shapefile.
         areas: The labels to find.
         area: The name of the column of labels, if known.
+        layer: The layer to read. By default it is the one that holds the labels.
     """
-    labels, shapes = pd.Index(areas), read_shapes(source)
-    column, named = _label_column(shapes, labels, area)
-    places = _positions(named, labels)
-    outlines: tuple[Outline, ...] = tuple([] for _ in labels)
-    for place, outline in zip(places, shapes.outlines, strict=True):
-        if place >= 0:
-            outlines[place].extend(outline)
-    rings = ([ring for polygon in outline for ring in polygon] for outline in outlines)
-    if len(broken := labels[[not all(np.isfinite(ring).all() for ring in own) for own in rings]]):
+    return match_outlines(source, pd.Index(areas), area, layer)[0]
+
+
+def _check_key(source: Links, areas: pd.Index, area: Any) -> None:
+    """A file of weights may know its areas only by their rows in the map that it was made from."""
+    if source.form is None or not are_row_numbers(sorted(set(source.named), key=_by_number)):
+        return
+    if source.key is not None and area is not None and fold(source.key) == fold(area):
+        return
+    numbering = f"The {source.form} numbers its areas by their rows in the map"
+    cure = "the column of the data that holds those numbers"
+    if source.key is not None:
+        numbering = f"The {source.form} numbers its areas by {source.key!r}"
+        cure = f"the data's column {source.key!r}"
+    if positions(source.named, areas).max() < 0:
         raise InputError(
-            f"The polygons of {name_areas(broken)} have missing or infinite coordinates. Repair "
-            "them, or write the file again in a projection that covers the whole map."
+            f"{numbering}, but the data have labels such as {listing(areas, 3)}, and areas are "
+            f"never matched by position. Give area= {cure}, or give the neighbours as polygons or "
+            "as pairs of labels."
         )
-    spare = named[places < 0].unique()
-    if len(lacking := labels[[not outline for outline in outlines]]):
-        others = f" The polygons with no row in the data are {listing(spare)}." * bool(len(spare))
-        raise InputError(
-            f"There is no polygon for {name_areas(lacking)}, going by the polygons' {column}."
-            f"{others} Spell the labels alike, and give each area a polygon, not a point or a line."
-        )
-    if len(spare):
+    warn(
+        f"{numbering}, and those numbers were matched to the labels"
+        f"{f' in {area!r}' * (area is not None)}. If the labels are another numbering, the "
+        f"neighbours are wrong: give area= {cure}, or give polygons or pairs of labels.",
+        DataWarning,
+    )
+
+
+def _by_number(label: Any) -> tuple[int, str]:
+    return len(str(label)), str(label)
+
+
+def _within(source: Links, areas: pd.Index) -> Links:
+    """The part of a wider map, such as a nation's, that lies among the areas."""
+    ends = (positions([link[side] for link in source.links], areas) >= 0 for side in (0, 1))
+    kept, inside = np.logical_and(*ends), positions(source.named, areas) >= 0
+    if not kept.all():
+        outside = dict.fromkeys(np.array(source.named, dtype=object)[~inside])
         warn(
-            f"The polygons of {name_areas(spare)} have no row in the data, and are left out of "
-            f"the map. To keep an area, {_ADD_ROW}.",
+            f"The neighbours also cover {name_areas(outside, 5)}, with no row in the data, whose "
+            f"links are left out. To keep an area, {ADD_ROW}.",
             DataWarning,
         )
-    return outlines
+    links, named = list(compress(source.links, kept)), list(compress(source.named, inside))
+    return replace(source, links=links, named=named)
 
 
 def _name_links(areas: pd.Index, links: Any) -> str:
@@ -107,7 +86,7 @@ def _name_links(areas: pd.Index, links: Any) -> str:
 def _match(source: Links, areas: pd.Index) -> tuple[IntArray, IntArray]:
     labels = [*(link[0] for link in source.links), *(link[1] for link in source.links)]
     labels += source.named
-    places = _positions(labels, areas)
+    places = positions(labels, areas)
     absent = areas.delete(np.unique(places[places >= 0]))
     if unknown := list(dict.fromkeys(str(labels[row]) for row in np.flatnonzero(places < 0))):
         others = f" In the data but not among the neighbours: {listing(absent)}." * bool(
@@ -116,7 +95,7 @@ def _match(source: Links, areas: pd.Index) -> tuple[IntArray, IntArray]:
         raise InputError(
             f"The neighbours name {name_areas(unknown)}, unknown to the data."
             f"{did_you_mean(unknown[0], absent if len(absent) else areas)}{others} Correct the "
-            f"label, or remove its links; or {_ADD_ROW}."
+            f"label, or remove its links; or {ADD_ROW}."
         )
     if len(absent) and source.complete:
         raise InputError(
@@ -147,7 +126,8 @@ def _matrix(source: Links, areas: pd.Index) -> Any:
             f"Each link needs one weight, a number of at least 0. Correct the links of "
             f"{name_areas(areas[links['row'][wrong].unique()])}."
         )
-    if (own := links["row"] == links["column"]).any():
+    own = links["row"] == links["column"]
+    if own.any() and not source.wider:  # The Census Bureau lists each county beside itself.
         warn(
             f"An area cannot be its own neighbour, so the self-links of "
             f"{name_areas(areas[links['row'][own]])} are ignored.",
@@ -158,7 +138,7 @@ def _matrix(source: Links, areas: pd.Index) -> Any:
     return sparse.csr_array((links["weight"].to_numpy(), ends), shape=(len(areas),) * 2)
 
 
-def _mutual(given: Any, areas: pd.Index, *, complete: bool) -> tuple[Any, list[str]]:
+def _mutual(given: Any, areas: pd.Index, *, paired: bool) -> tuple[Any, list[str]]:
     """Symmetric weights, and remarks on how they were reached."""
     largest = given.max(axis=1).toarray().ravel()
     present = (given != 0).astype(float)
@@ -174,7 +154,7 @@ def _mutual(given: Any, areas: pd.Index, *, complete: bool) -> tuple[Any, list[s
             "Give symmetric weights, or 0 and 1: the model divides each row by its sum itself."
         )
     remarks = []
-    if not both.nnz and not complete:
+    if not both.nnz and paired:
         remarks.append("Each pair is listed once, and taken to hold both ways.")
     elif (one_way := present - both).count_nonzero():
         warn(
@@ -188,38 +168,56 @@ def _mutual(given: Any, areas: pd.Index, *, complete: bool) -> tuple[Any, list[s
     return given.maximum(given.T).tocsr() / given.data.max(), remarks
 
 
-def read_neighbours(source: Any, areas: Iterable[Any], area: Any = None) -> Graph:
+def read_neighbours(
+    source: Any,
+    areas: Iterable[Any],
+    area: Any = None,
+    *,
+    layer: str | None = None,
+    tolerance: float | None = None,
+) -> Graph:
     """Read neighbours in any form, and match them to ``areas`` by label.
 
     Args:
         source: Pairs of labels (a two-column table, or its file), a mapping from each label to its
-            neighbours, a labelled matrix, a libpysal graph, a GAL file, or polygons.
+            neighbours, a labelled matrix, a libpysal graph, polygons, or a GAL, GWT, ArcGIS,
+            WinBUGS, INLA or Census adjacency file.
         areas: The labels, each once.
-        area: For polygons, the name of their column of labels, if known.
+        area: The name of the data's column of labels, if known.
+        layer: The layer of polygons. By default it is the one that holds the labels.
+        tolerance: Polygons this far apart, in the map's units, are neighbours. By default only
+            hairline gaps are closed.
     """
     labels, outlines, remarks = pd.Index(areas), None, []
     if source is None:
         raise InputError(f"neighbours= (--neighbours) is missing. Give {FORMS}.")
+    if not (tolerance is None or (isinstance(tolerance, Real) and 0 <= float(tolerance) < np.inf)):
+        raise InputError(f"tolerance= is a distance of 0 or more, not {tolerance!r}.")
     source = opened(source, labels)
+    if (layer, tolerance) != (None, None) and not has_polygons(source):
+        raise InputError("layer= and tolerance= are for polygons. Leave them out.")
     if isinstance(source, Graph):
         if source.areas.equals(labels):
             return source
         links = Links(list(source.pairs().itertuples(index=False)), list(source.areas), True)
         if source.outlines is not None:
-            order = np.argsort(_positions(source.areas, labels))
+            order = np.argsort(positions(source.areas, labels))
             outlines = tuple(source.outlines[place] for place in order)
     elif has_polygons(source):
-        outlines = read_outlines(source, labels, area)
-        pairs = zip(*(labels[ends] for ends in touching(outlines)), strict=True)
+        outlines, matched = match_outlines(source, labels, area, layer)
+        pairs = zip(*(labels[ends] for ends in touching(outlines, labels, tolerance)), strict=True)
         links = Links([(first, second, 1.0) for first, second in pairs], list(labels), True)
-        remarks.append("Polygons that share a border or a corner are neighbours.")
+        remarks += ["Polygons that share a border or a corner are neighbours.", matched]
     else:
-        links = read_links(source)
+        links = read_links(source, labels)
+        _check_key(links, labels, area)
+        links = _within(links, labels) if links.wider else links
+        remarks += links.remarks
     given = _matrix(links, labels)
     if not given.nnz:
         raise InputError(
             "No two areas are neighbours, so there is nothing to borrow. Check neighbours=; "
             "polygons must touch."
         )
-    adjacency, more = _mutual(given, labels, complete=links.complete)
+    adjacency, more = _mutual(given, labels, paired=links.paired)
     return Graph(labels, adjacency, outlines, (*remarks, *more))

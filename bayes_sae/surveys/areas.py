@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray
 from bayes_sae.core.errors import DataWarning, InputError, name_areas, warn
 from bayes_sae.formulas.formula import Formula
+from bayes_sae.surveys.cautions import about_extremes
 from bayes_sae.surveys.census import AreaCensus, as_rates
 from bayes_sae.surveys.stages import add_up
 from bayes_sae.surveys.survey import Survey
@@ -124,6 +125,7 @@ class AreaSurvey:
         self.response, right = split_formula(formula)
         codes, self.areas = survey.areas(area)
         self.response_name, values = survey.response(self.response)
+        about_extremes(self.response_name, values, survey.weights)
         self.values, exposures = as_rates(survey.data, values, exposure)
         self.share = bool(np.isin(self.values[~np.isnan(self.values)], (0, 1)).all())
         self.sizes: FloatArray | None = None

@@ -13,7 +13,7 @@ from bayes_sae.surveys.stages import Cells, Stage, Stages, add_up
 from bayes_sae.tables.cells import SPACES
 from bayes_sae.tables.frames import find_column, hashable, name_rows, numbers, unchecked_numbers
 
-_LONELY_CURES = dict.fromkeys(["refuse", "remove", "adjust", "average"])
+_LONELY_CURES = dict.fromkeys(["refuse", "remove", "certainty", "adjust", "average"])
 
 
 def count_records(where: BoolArray) -> str:
@@ -149,15 +149,27 @@ def _counts(frame: pd.DataFrame, key: Hashable, stage: Stage, depth: int) -> Flo
     return counts
 
 
-def refuse_lonely(stage: Stage, strata: pd.Index) -> None:
-    if len(stage.groups) == 1:
+def refuse_lonely(stages: Stages, strata: pd.Index, *, both_stages: bool) -> None:
+    first, second = stages.first, stages.second
+    if len(first.groups) == 1:
         raise InputError("The sample has one PSU, so no variance can be estimated. Check psu=.")
-    if stage.lonely.any():
-        names = strata[stage.lonely]
-        raise InputError(
+    if first.lonely.any():
+        names = strata[first.lonely]
+        fault = (
             f"{'Stratum' if len(names) == 1 else 'Strata'} {listing(names)} "
             f"{'has' if len(names) == 1 else 'each have'} one PSU, which cannot show a variance. "
-            "Merge it with a similar stratum, or choose with lonely_psu= (--lonely-psu): 'remove' "
-            "adds nothing for it, 'adjust' measures it from the overall mean, which is cautious, "
-            "and 'average' gives it the average of the other strata."
+            "Merge it with a similar stratum, or choose"
         )
+    elif both_stages and second is not None and second.lonely.any():
+        fault = (
+            f"{second.lonely.sum():,} PSU(s) have one sampled unit out of several, which cannot "
+            f"show a variance: see {name_rows(second.lonely[second.record_groups()])}. Give fpc= "
+            "for the first stage alone, or choose"
+        )
+    else:
+        return
+    raise InputError(
+        f"{fault} with lonely_psu= (--lonely-psu): 'remove' and 'certainty' add nothing for it, "
+        "'adjust' measures it from the overall mean, which is cautious, and 'average' gives it "
+        "the average of the others."
+    )

@@ -82,34 +82,49 @@ class Occupied:
         """Sum values of the (area, group) cells."""
         return add_up(self.groups.rows, values, count)
 
-    def scatter(self, shares: FloatArray, *, lonely_about_zero: bool = False) -> FloatArray:
-        """What each (area, group) cell adds to the variance. An empty cluster counts as 0."""
+    def scatter(self, shares: FloatArray, lonely_psu: str, count: int) -> FloatArray:
+        """What each (area, group) cell adds to the variance. An empty cluster counts as 0.
+
+        Under ``"adjust"`` a lone cluster is measured from the mean of all clusters in the area's
+        groups.
+        """
         groups, sums = self.groups, self.by_cluster(shares)
         drawn, fractions = self.stage.drawn[groups.columns], self.stage.fractions[groups.columns]
         centre = groups.total(sums) / drawn
         squares = groups.total((sums - centre[groups.codes]) ** 2)
         squares += (drawn - groups.total()) * centre**2
-        alone = centre**2 if lonely_about_zero else 0
+        alone = np.zeros(1)
+        if lonely_psu == "adjust":
+            overall = self.by_area(centre * drawn, count) / _positive(self.by_area(drawn, count))
+            alone = (centre - overall[groups.rows]) ** 2
         return (1 - fractions) * np.where(
             drawn > 1, squares * drawn / np.maximum(drawn - 1, 1), alone
         )
+
+    def informative_share(self, count: int) -> FloatArray:
+        """The share of each area's groups that are not lonely."""
+        informative = self.by_area(~self.stage.lonely[self.groups.columns], count)
+        return informative / np.maximum(self.by_area(None, count), 1)
 
 
 def _linearised(
     stages: Stages, first: Occupied, records: Records, shares: FloatArray
 ) -> FloatArray:
-    count, stage = records.count, stages.first
-    scatter = first.scatter(shares, lonely_about_zero=stages.lonely_psu == "adjust")
-    variance = first.by_area(scatter, count)
-    if stage.lonely.any() and stages.lonely_psu != "adjust":
-        informative = _positive(first.by_area(~stage.lonely[first.groups.columns], count))
-        if stages.lonely_psu == "average":
-            variance *= first.by_area(None, count) / informative
-        variance[np.isnan(informative)] = np.nan
+    count, stage, cure = records.count, stages.first, stages.lonely_psu
+    variance = first.by_area(first.scatter(shares, cure, count), count)
+    if stage.lonely.any() and cure != "adjust":
+        informative = first.informative_share(count)
+        if cure == "average":
+            variance /= _positive(informative)
+        if cure != "certainty" or stages.second is None:
+            variance[informative == 0] = np.nan
     if stages.second is not None:
         second = Occupied.of(stages.second, records.areas)
         chances = stage.fractions[stage.groups[second.groups.columns]]
-        variance += second.by_area(chances * second.scatter(shares), count)
+        within = second.by_area(chances * second.scatter(shares, cure, count), count)
+        if cure == "average":
+            within = np.nan_to_num(within / _positive(second.informative_share(count)))
+        variance += within
     return variance
 
 
@@ -136,9 +151,17 @@ def _whole_strata(first: Occupied, count: int) -> BoolArray:
 
 
 def estimate(
-    stages: Stages, records: Records, *, total: bool = False, variance: FloatArray | None = None
+    stages: Stages,
+    records: Records,
+    *,
+    total: bool = False,
+    variance: FloatArray | None = None,
+    correction: FloatArray | None = None,
 ) -> Direct:
-    """Each area's weighted mean or total. A ``variance`` from replicates replaces linearisation."""
+    """Each area's weighted mean or total.
+
+    Replicates give their own ``variance``, and the ``correction`` that removes its bias.
+    """
     first, count = Occupied.of(stages.first, records.areas), records.count
     n, weight = records.total(), records.total(records.weights)
     weighted = records.weights * records.values
@@ -157,6 +180,8 @@ def estimate(
     size = np.where(clusters > 1, weight**2 / _positive(squares), clusters)
     degrees = first.by_area(first.groups.total() - 1, count)
     unbiased = total | (_whole_strata(first, count) & (degrees > 0))
-    adjusted = variance * np.where(unbiased, 1, size / _positive(size - 1))
+    if correction is None:
+        correction = np.where(unbiased, 1, size / _positive(size - 1))
+    adjusted = variance * correction
     adjusted_degrees = np.where(np.isnan(adjusted), 0, np.where(unbiased, degrees, size - 1))
     return Direct(n, weight, estimates, variance, size, degrees, adjusted, adjusted_degrees)

@@ -13,7 +13,8 @@ from bayes_sae.core.arrays import BoolArray, FloatArray
 from bayes_sae.core.errors import DataWarning, InputError, listing, name_areas, warn
 from bayes_sae.surveys.direct import ROUNDING, Direct
 from bayes_sae.surveys.names import check_name, level_shown
-from bayes_sae.tables.frames import find_column, numbers
+from bayes_sae.tables.frames import column_numbers, find_column, numbers
+from bayes_sae.tables.symbols import controlled
 
 #: Weights that differ by more than the reciprocal of this leave too few digits in a regression.
 _SMALLEST_RATIO = 1e-12
@@ -42,6 +43,11 @@ class Stated:
     variances: FloatArray
     subject: str  # how a message names their column
     note: str  # a sentence on how it was read
+    controlled: BoolArray | bool = False  # marked as having no sampling error, with variance 0
+
+    def counted(self, enumerated: bool) -> BoolArray:
+        """The areas with no sampling error: by their mark, or by the user's word on zeros."""
+        return (self.variances == 0) & (self.controlled | enumerated)
 
 
 @dataclass(frozen=True)
@@ -87,20 +93,30 @@ class ErrorColumns:
                 "or their margins of error as margin= (--margin); or two, as lower= and upper=."
             )
 
-        def column(keyword: str) -> tuple[str, FloatArray]:
-            name = getattr(self, keyword)
-            values = numbers(frame, name, f"{keyword}=", areas)
-            key = str(find_column(frame, name, f"{keyword}="))
-            return key, np.where(np.isnan(direct), np.nan, values)
-
         (keyword,) = self.given
+        key = find_column(frame, getattr(self, keyword), f"{keyword}=")
+        exact = controlled(frame[key]) & (keyword != "lower")
+
+        def column(keyword: str) -> tuple[str, FloatArray]:
+            key = find_column(frame, getattr(self, keyword), f"{keyword}=")
+            cells = frame[key].mask(exact) if exact.any() else frame[key]
+            values = column_numbers(cells, f"Column {key!r} ({keyword}=)", areas)
+            return str(key), np.where(np.isnan(direct), np.nan, np.where(exact, 0, values))
+
         if keyword == "lower":
             return self._from_limits(column, areas, direct, scale)
         name, values = column(keyword)
         subject = f"Column {name!r} ({keyword}=)"
         check_name(name, keyword)
+        if (marked := exact & ~np.isnan(direct)).any():
+            warn(
+                f"{subject} marks {name_areas(areas[marked])} as controlled (***** or -555555555): "
+                "the estimate has no sampling error, so it is kept as it is, with an error of 0.",
+                DataWarning,
+            )
         if keyword == "variance":
-            return Stated(values, subject, f"Column {name!r} was read as sampling variances.")
+            note = f"Column {name!r} was read as sampling variances."
+            return Stated(values, subject, note, marked)
         note = f"Column {name!r} was read as standard errors, and squared."
         if keyword == "margin":
             level, score = self._level([name])
@@ -110,7 +126,7 @@ class ErrorColumns:
                 f"{score:.4g} standard errors."
             )
         with np.errstate(over="ignore"):
-            return Stated(values * np.abs(values), subject, note)
+            return Stated(values * np.abs(values), subject, note, marked)
 
     def _level(self, names: list[str]) -> tuple[float, float]:
         """The confidence level, and its normal quantile."""
@@ -214,7 +230,7 @@ def require_usable(
         ),
         "negative": (values < 0, "correct it"),
         "zero": (
-            (values == 0) & (not enumerated),
+            (values == 0) & ~stated.counted(enumerated),
             f"if the area was fully counted, pass {counted}; if its sample was just small, "
             f"{SMOOTHING_CURE}",
         ),

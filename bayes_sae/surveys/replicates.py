@@ -1,164 +1,24 @@
-"""Variances from replicate weights: v = Σ c·(replicate's estimate − centre)²."""
+"""Variances from replicate weights: v = Σ c·(replicate's estimate − centre)².
 
-import fnmatch
-import re
-from collections.abc import Hashable
+A small area's v is biased, up or down by the type of replicate, because a replicate changes the
+area's total weight too. Let a replicate move the weight of cluster k by dₖ, where the area's weight
+is W and the cluster's share of it ωₖ. For independent clusters of variance σ², v averages
+σ²·Σ c·Σₖ(change in ωₖ)², while the variance that it stands for is σ²·Σ c·Σₖ(dₖ/W)². Their ratio is
+the correction. It needs only the weights, and so holds for every type.
+"""
+
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from bayes_sae.core.arrays import BoolArray, FloatArray
-from bayes_sae.core.errors import InputError, choose, listing
-from bayes_sae.surveys.direct import Occupied, Records
-from bayes_sae.surveys.stages import Stage, add_up
-from bayes_sae.tables.frames import find_column, name_rows, unchecked_numbers
+from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray
+from bayes_sae.surveys import direct
+from bayes_sae.surveys.direct import Direct, Occupied, Records
+from bayes_sae.surveys.stages import Stage, Stages, add_up
 
-_TYPES = {
-    **{name: name for name in ("brr", "fay", "jackknife", "jk1", "jk2", "bootstrap")},
-    "successive-difference": "successive-difference",
-    "jkn": "jackknife",
-    "sdr": "successive-difference",
-    "acs": "successive-difference",
-    "boot": "bootstrap",
-}
-#: Published weights are rounded, so factors that differ by less than this are the same.
-_SAME_FACTOR = 1e-4
-_GIVE_SCALE = "give the producer's multiplier as replicate_scale= (--replicate-scale)"
-
-
-def read_type(name: Any) -> str:
-    spelled = re.sub("[ _]", "-", name.strip().lower()) if isinstance(name, str) else name
-    return choose(spelled, _TYPES, "replicate_type")
-
-
-def find_columns(frame: pd.DataFrame, given: Any, weights: Hashable) -> list[Hashable]:
-    """The columns in a list, or those that match a wildcard or a regular expression."""
-    if isinstance(given, str | re.Pattern):
-        keys = _matching([key for key in frame.columns if key != weights], given)
-    elif pd.api.types.is_list_like(given) and not isinstance(given, pd.DataFrame):
-        keys = [find_column(frame, name, "replicate_weights=") for name in given]
-    else:
-        raise InputError(
-            "replicate_weights= must be a list of columns' names, or a pattern such as 'repw*'."
-        )
-    if len(keys) < 2 or len(set(keys)) < len(keys) or weights in keys:
-        raise InputError(
-            "replicate_weights= needs two or more different columns besides the full-sample "
-            f"weights, but {given!r} gives {listing(keys) or 'none'}. The columns are "
-            f"{listing(frame.columns, most=20)}."
-        )
-    return keys
-
-
-def _matching(keys: list[Hashable], pattern: str | re.Pattern[str]) -> list[Hashable]:
-    """A pattern is tried as a wildcard, as a whole regular expression, then as a prefix."""
-    forms = [pattern]
-    if isinstance(pattern, str):
-        forms = [fnmatch.translate(pattern), pattern, rf"(?:{pattern})[_.]?\d+"]
-    for form in forms:
-        try:
-            found = [key for key in keys if re.fullmatch(form, str(key))]
-        except re.error:
-            continue
-        if len(found) > 1:
-            return found
-    return []
-
-
-def read_weights(
-    frame: pd.DataFrame, keys: list[Hashable], weights: FloatArray
-) -> tuple[FloatArray, bool]:
-    """The replicates' weights, (R, n), and whether the columns held factors on ``weights``.
-
-    A record's replicates average to about its weight, or to about 1 if they are factors.
-    """
-    columns = np.empty((len(keys), len(frame)))
-    for column, key in zip(columns, keys, strict=True):
-        column[:] = unchecked_numbers(frame[key], f"Column {key!r} (replicate_weights=)")
-        if np.isnan(column).any():
-            raise InputError(
-                f"Column {key!r} (replicate_weights=) is missing in {name_rows(np.isnan(column))}. "
-                "Write 0 for a record that the replicate leaves out."
-            )
-    used = weights > 0
-    means = columns.mean(axis=0)[used]
-    factors = bool(np.abs(means - 1).sum() < np.abs(means / weights[used] - 1).sum())
-    if factors:
-        columns *= weights
-    ratio = columns.sum() / len(keys) / weights.sum()
-    if not 0.5 < ratio < 2:
-        raise InputError(
-            f"The replicate weights {listing(keys, most=3)} add up to {ratio:.3g} times the "
-            "full-sample weights. Give weights on the same scale, or factors that average 1."
-        )
-    return columns, factors
-
-
-def multipliers(
-    kind: str, replicates: FloatArray, weights: FloatArray, stage: Stage, rho: float | None
-) -> FloatArray:
-    """Each replicate's c, (R,)."""
-    count = len(replicates)
-    if kind in ("jackknife", "jk1"):
-        return _jackknife(replicates, weights, stage, unstratified=kind == "jk1")
-    if kind == "fay" and rho is None:
-        rho = _fay_coefficient(replicates[0, weights > 0] / weights[weights > 0])
-    halves = 1 / (count * (1 - (rho or 0)) ** 2)
-    others = {"bootstrap": 1 / (count - 1), "successive-difference": 4 / count, "jk2": 1.0}
-    return np.full(count, others.get(kind, halves))
-
-
-def _fay_coefficient(factors: FloatArray) -> float:
-    moves = np.abs(factors - 1)
-    if np.ptp(moves) > _SAME_FACTOR or not _SAME_FACTOR < moves[0] <= 1:
-        raise InputError(
-            "Fay's coefficient cannot be read off these replicate weights, which were adjusted "
-            "or rounded. Give the producer's value, often 0.5, as fay_rho= (--fay-rho)."
-        )
-    return float(1 - moves.mean())
-
-
-def _jackknife(
-    replicates: FloatArray, weights: FloatArray, stage: Stage, *, unstratified: bool
-) -> FloatArray:
-    """c = (1 − f)(n − 1)/n, with n the PSUs in the stratum of the one that is dropped."""
-    used, strata = weights > 0, stage.record_groups()
-    dropped = [np.unique(strata[used & (row == 0)]) for row in replicates]
-    if unstratified:
-        sizes = np.full(len(replicates), float(len(replicates)))
-        return (1 - sizes / stage.available.sum()) * (sizes - 1) / sizes
-    if any(len(found) != 1 for found in dropped):
-        raise InputError(
-            "Each jackknife replicate must give a weight of 0 to one PSU of one stratum, but "
-            "these do not. Use replicate_type='jk1' for groups that cut across the strata, or "
-            f"{_GIVE_SCALE}."
-        )
-    own = np.concatenate(dropped)
-    sizes = np.bincount(own)[own].astype(float)
-    if len(stage.drawn) == 1:
-        sizes = _stratum_sizes(replicates[:, used], weights[used])
-    if (sizes == 1).all():  # one replicate for each pair of PSUs
-        return np.ones(len(sizes))
-    return (1 - sizes / stage.available[own]) * (sizes - 1) / sizes
-
-
-def _stratum_sizes(replicates: FloatArray, weights: FloatArray) -> FloatArray:
-    """Without labels, a stratum is known by the records whose weights its replicates move."""
-    moved = []
-    for row in replicates:
-        factors = row / weights
-        changed = np.abs(factors - 1) > _SAME_FACTOR / 100
-        raised = factors[changed & (factors != 0)]
-        if not len(raised) or np.ptp(raised) > _SAME_FACTOR:
-            raise InputError(
-                "The strata cannot be read off these jackknife weights, which were adjusted or "
-                "rounded. Name them with strata=; or use replicate_type='jk1' if there are none, "
-                f"or 'jk2' for one replicate a pair of PSUs; or {_GIVE_SCALE}."
-            )
-        moved.append(changed.argmax())
-    return np.bincount(moved)[moved].astype(float)
+#: A replicate that leaves an area less than this share of its weight has dropped it.
+_NO_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -169,14 +29,33 @@ class Replicates:
     multipliers: FloatArray  # (R,), or for the design's jackknife one for each stratum
     about_mean: bool  # centre on the replicates' mean, not on the full sample's estimate
 
+    @classmethod
+    def jackknife(cls, stage: Stage, *, about_mean: bool = False) -> Self:
+        """Each PSU of the design dropped in turn."""
+        return cls(None, (1 - stage.fractions) * (1 - 1 / stage.drawn), about_mean)
+
     def among(self, kept: BoolArray) -> Self:
         return self if self.weights is None else replace(self, weights=self.weights[:, kept])
 
-    def variance(self, stage: Stage, records: Records, kept: BoolArray, total: bool) -> FloatArray:
-        """``stage`` and ``records`` are those of the ``kept`` records.
+    def estimate(self, stages: Stages, records: Records, *, total: bool = False) -> Direct:
+        """As ``direct.estimate``. The weights must be those of the ``records``."""
+        cells = Occupied.of(stages.first, records.areas)
+        variance = self._variance(cells, records, total)
+        correction = np.ones(records.count) if total else self._correction(cells, records)
+        if self.weights is not None:
+            variance[_moved_together(records, variance)] = np.nan
+        found = direct.estimate(
+            stages, records, total=total, variance=variance, correction=correction
+        )
+        most = np.inf if self.weights is None else len(self.weights) - 1
+        return replace(
+            found,
+            degrees_of_freedom=np.minimum(found.degrees_of_freedom, most),
+            adjusted_degrees=np.minimum(found.adjusted_degrees, most),
+        )
 
-        A replicate that gives an area no weight is left out of a mean, and is 0 in a total.
-        """
+    def _variance(self, cells: Occupied, records: Records, total: bool) -> FloatArray:
+        """A replicate that gives an area no weight is left out of a mean, and is 0 in a total."""
         weight = records.total(records.weights)
         full = records.total(records.weights * records.values)
         if not total:  # About its own mean, so that nothing cancels.
@@ -185,14 +64,83 @@ class Replicates:
             full = np.zeros(records.count)
         sums = _Sums(weight, full, total)
         if self.weights is None:
-            _drop_each_cluster(sums, stage, records, self.multipliers)
+            _drop_each_cluster(sums, cells, records, self.multipliers)
         else:
             areas = np.arange(records.count)
-            for row, multiplier in zip(self.weights, self.multipliers, strict=True):
-                weights = row[kept]
+            for weights, multiplier in zip(self.weights, self.multipliers, strict=True):
                 totals = records.total(weights * records.values)
                 sums.add(areas, totals, records.total(weights), multiplier)
         return sums.variance(self.about_mean)
+
+    def _correction(self, cells: Occupied, records: Records) -> FloatArray:
+        """What removes the bias of a mean's variance; NaN where no replicate moves the shares."""
+        groups, count = cells.groups, records.count
+        areas, weight = groups.rows[groups.codes], records.total(records.weights)
+        shares = cells.by_cluster(records.weights) / weight[areas]
+        moves = _Moves(add_up(areas, shares**2, count))
+        if self.weights is None:
+            _move_each_cluster(moves, cells, shares, self.multipliers)
+        else:
+            every, scale = np.arange(count), 1 / weight[areas]
+            for weights, multiplier in zip(self.weights, self.multipliers, strict=True):
+                change = cells.by_cluster(weights) * scale - shares
+                sums = (add_up(areas, part, count) for part in (change, change**2, change * shares))
+                moves.add(every, multiplier, *sums)
+        return moves.ratio()
+
+
+def _moved_together(records: Records, variance: FloatArray) -> Any:
+    """Areas whose values differ but whose replicates do not: one cluster that has no label."""
+    means = records.total(records.values) / np.maximum(records.total(), 1)
+    scatter = records.total((records.values - means[records.areas]) ** 2)
+    return (scatter > (direct.ROUNDING * means) ** 2 * records.total()) & (
+        variance < 1e-20 * scatter
+    )
+
+
+class _Moves:
+    """Running sums of how far the replicates move the clusters' weights, and their shares."""
+
+    def __init__(self, concentration: FloatArray) -> None:
+        self._concentration = concentration  # Σω²
+        self._weights, self._shares = np.zeros((2, len(concentration)))
+
+    def add(
+        self,
+        areas: IntArray,
+        multipliers: Any,
+        net: FloatArray,
+        squares: FloatArray,
+        products: FloatArray,
+    ) -> None:
+        """Count replicates by their sums over an area's clusters of d/W, (d/W)² and ω·d/W."""
+        moved = squares - 2 * net * products + net**2 * self._concentration[areas]
+        moved /= np.where(np.abs(1 + net) > _NO_WEIGHT, 1 + net, np.inf) ** 2
+        self._weights += add_up(areas, multipliers * squares, len(self._weights))
+        self._shares += add_up(areas, multipliers * moved, len(self._weights))
+
+    def ratio(self) -> FloatArray:
+        informative = self._shares > 1e-10 * self._weights
+        ratio = self._weights / np.where(informative, self._shares, np.nan)
+        return np.where(self._weights > 0, ratio, 1)
+
+
+def _move_each_cluster(
+    moves: _Moves, cells: Occupied, shares: FloatArray, multipliers: FloatArray
+) -> None:
+    """The delete-one-PSU jackknife raises the rest of the stratum by 1/(n − 1) of its weight."""
+    groups, own = cells.groups, cells.groups.codes
+    drawn, scale = cells.stage.drawn[groups.columns], multipliers[groups.columns]
+    rise, mass = 1 / np.maximum(drawn - 1, 1), groups.total(shares**2)
+    net, squares, products = rise * groups.total(shares), rise**2 * mass, rise * mass
+    moves.add(groups.rows, scale * (drawn - groups.total()), net, squares, products)
+    moves.add(
+        groups.rows[own],
+        scale[own],
+        net[own] - (1 + rise[own]) * shares,
+        squares[own] + (1 - rise[own] ** 2) * shares**2,
+        products[own] - (1 + rise[own]) * shares**2,
+    )
 
 
 class _Sums:
@@ -206,7 +154,7 @@ class _Sums:
         self, areas: Any, totals: FloatArray, weights: FloatArray, multipliers: Any, times: Any = 1
     ) -> None:
         """Count replicates that give these ``areas`` these totals and weights, ``times`` each."""
-        present = self._total | (np.abs(weights) > 1e-12 * self.weight[areas])
+        present = self._total | (np.abs(weights) > _NO_WEIGHT * self.weight[areas])
         gaps = totals - self.full[areas] if self._total else totals / np.where(present, weights, 1)
         times = present * times
         scaled = times * multipliers
@@ -220,11 +168,10 @@ class _Sums:
 
 
 def _drop_each_cluster(
-    sums: _Sums, stage: Stage, records: Records, multipliers: FloatArray
+    sums: _Sums, cells: Occupied, records: Records, multipliers: FloatArray
 ) -> None:
     """The delete-one-PSU jackknife. The PSUs of a stratum that miss an area all move it alike."""
-    cells = Occupied.of(stage, records.areas)
-    groups, own = cells.groups, cells.groups.codes
+    stage, groups, own = cells.stage, cells.groups, cells.groups.codes
     areas, drawn, scale = groups.rows, stage.drawn[groups.columns], multipliers[groups.columns]
     growth = drawn / np.maximum(drawn - 1, 1)
     missing, dropping = [], []

@@ -13,6 +13,7 @@ from bayes_sae.core.errors import DataWarning, InputError, listing, warn
 from bayes_sae.surveys import direct, selection
 from bayes_sae.surveys.columns import Layout, read_codes
 from bayes_sae.surveys.direct import Direct, Records
+from bayes_sae.surveys.replicates import Replicates
 from bayes_sae.surveys.stages import Stage, Stages, add_up
 from bayes_sae.surveys.survey import PICKED, Survey
 from bayes_sae.tables.frames import find_column
@@ -33,6 +34,7 @@ class Samples:
     rows: IntArray  # (n,) its row in the census
     weights: FloatArray  # (n,)
     stages: Stages
+    jackknifed: bool = False  # else its variances are linearised
 
     def each(self) -> Iterator[tuple[IntArray, FloatArray]]:
         """Each sample's rows of the census, and their weights."""
@@ -49,7 +51,8 @@ class Samples:
         kept = (areas >= 0) & (weights > 0) & ~np.isnan(values[self.rows])
         places = (self.owners * count + areas)[kept]
         records = Records(places, self.count * count, weights[kept], values[self.rows][kept])
-        return direct.estimate(self.stages.among(kept), records).reshape(self.count, count)
+        method = Replicates.jackknife(self.stages.first) if self.jackknifed else direct
+        return method.estimate(self.stages.among(kept), records).reshape(self.count, count)
 
 
 @dataclass(frozen=True)
@@ -130,8 +133,15 @@ class CensusSampler:
             f"Each sample takes {self._wanted.sum():,} of the census's {len(groups):,} "
             f"{'units' if psus is None else 'PSUs'} {chances}"
             f"{f' within {len(strata):,} strata' * (len(strata) > 1)}{within}."
-            f"{' Its variances are linearised.' * (survey.replicates is not None)}"
         )
+        self._jackknifed = survey.jackknifed
+        if survey.replicates is not None and not survey.jackknifed:
+            unlike = (
+                "The survey's variances come from replicates that a new sample lacks, so the "
+                "study's are linearised, and it does not test the replicates."
+            )
+            warn(unlike, DataWarning)
+            self.description += f" {unlike}"
 
     def _read_second_stage(
         self, survey: Survey, census: pd.DataFrame, layout: Layout, strata: IntArray
@@ -200,7 +210,7 @@ class CensusSampler:
         first = Stage(psus, strata, add_up(strata, None, len(sizes)), available)
         stages = Stages(first, second, self._lonely_psu)
         owners = first.record_groups() // width
-        return Samples(count, owners, rows, 1 / self.chances[rows], stages)
+        return Samples(count, owners, rows, 1 / self.chances[rows], stages, self._jackknifed)
 
 
 def _require_subgroup(survey: Survey, census: pd.DataFrame) -> None:

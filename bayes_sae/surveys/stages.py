@@ -90,8 +90,9 @@ class Stages:
         A PSU that is taken with certainty is in effect a stratum of its secondary units.
         """
         first = self.first
-        if self.second is None or not (first.fractions == 1).any():
+        certain = (first.fractions == 1) | (first.lonely & (self.lonely_psu == "certainty"))
+        if self.second is None or not certain.any():
             return first.clusters
-        certain = (first.fractions == 1)[first.record_groups()]
+        certain = certain[first.record_groups()]
         inner = len(first.groups) + self.second.record_clusters()
         return np.where(certain, inner, first.record_clusters())

@@ -21,7 +21,7 @@ from bayes_sae.core.errors import (
     warn,
 )
 from bayes_sae.formulas.formula import Formula
-from bayes_sae.surveys import columns, direct, replicates
+from bayes_sae.surveys import cautions, columns, direct, replicate_columns
 from bayes_sae.surveys.columns import DesignColumns, count_records
 from bayes_sae.surveys.direct import Direct, Records
 from bayes_sae.surveys.replicates import Replicates
@@ -51,8 +51,8 @@ class Survey(Summarised):
         replicate_type: ``"brr"``, ``"fay"``, ``"jackknife"`` (or ``"jk1"``, ``"jk2"``),
             ``"bootstrap"`` or ``"successive-difference"``. ``"jackknife"`` without columns drops
             each PSU of the design in turn.
-        lonely_psu: What a stratum with one PSU adds to a variance: ``"remove"``, ``"adjust"`` or
-            ``"average"``. By default it is refused.
+        lonely_psu: What a stratum with one PSU, or a PSU with one unit, adds to a variance:
+            ``"remove"``, ``"certainty"``, ``"adjust"`` or ``"average"``. By default it is refused.
         fay_rho: Fay's coefficient, where the weights do not show it.
         replicate_scale: The multiplier of each squared difference, in place of the type's own:
             one number, or one for each replicate.
@@ -85,12 +85,12 @@ class Survey(Summarised):
         key = find_column(frame, weights, "weights=")
         with collecting() as messages:
             self.weights = frozen(columns.read_weights(frame, key))
-        self.warnings = tuple(messages)
         self.columns = DesignColumns.find(frame, strata, psu, fpc)
         self.layout = self.columns.layout(frame)
         self.stages = self.columns.stages(frame, self.layout, lonely_psu)
         if lonely_psu == "refuse" and replicate_weights is None:
-            columns.refuse_lonely(self.stages.first, self.layout.strata)
+            linearised = replicate_type is None
+            columns.refuse_lonely(self.stages, self.layout.strata, both_stages=linearised)
 
         self.settings: dict[str, Any] = {
             "weights": str(key),
@@ -104,7 +104,10 @@ class Survey(Summarised):
         about_mean = choose(replicate_centre, {"full": False, "mean": True}, "replicate_centre")
         options = (replicate_weights, replicate_type, fay_rho, replicate_scale)
         if any(option is not None for option in options):
-            self.replicates = self._read_replicates(key, *options, about_mean)
+            with collecting() as more:
+                self.replicates = self._read_replicates(key, *options, about_mean)
+            messages += more
+        self.warnings = tuple(messages)
 
     def _read_replicates(
         self, weights: Any, given: Any, kind: Any, rho: Any, scale: Any, about_mean: bool
@@ -114,7 +117,7 @@ class Survey(Summarised):
                 "Say how the replicate weights were made, with replicate_type= (--replicate-type): "
                 "'brr', 'fay', 'jackknife', 'bootstrap' or 'successive-difference'."
             )
-        kind, stage = kind and replicates.read_type(kind), self.stages.first
+        kind, stage = kind and replicate_columns.read_type(kind), self.stages.first
         if rho is not None and not (
             kind == "fay" and isinstance(rho, Real) and 0 <= float(rho) < 1
         ):
@@ -130,12 +133,12 @@ class Survey(Summarised):
             if self.stages.lonely_psu in ("adjust", "average") and stage.lonely.any():
                 raise InputError("The jackknife can only leave a lonely PSU out: use 'remove'.")
             self._method = "by the jackknife, dropping each PSU in turn"
-            return Replicates(None, (1 - stage.fractions) * (1 - 1 / stage.drawn), about_mean)
+            return Replicates.jackknife(stage, about_mean=about_mean)
 
-        keys = replicates.find_columns(self.data, given, weights)
-        table, factors = replicates.read_weights(self.data, keys, self.weights)
+        keys = replicate_columns.find_columns(self.data, given, weights)
+        table, factors = replicate_columns.read_weights(self.data, keys, self.weights)
         if scale is None:
-            multipliers = replicates.multipliers(kind, table, self.weights, stage, fay)
+            multipliers = replicate_columns.multipliers(kind, table, self.weights, stage, fay)
         else:
             multipliers = _read_scale(scale, len(keys))
         self.settings |= {
@@ -197,19 +200,22 @@ class Survey(Summarised):
             are worth; ``degrees_of_freedom``, PSUs less strata; and ``adjusted_variance``, which
             lacks the bias that ``variance`` has in a small area.
         """
-        total = choose(statistic, {"mean": False, "share": False, "total": True}, "statistic")
         codes, areas = self._domains(area)
         if not isinstance(variable, list | tuple):
-            return self._tabulate(variable, codes, areas, total)
+            return self._tabulate(variable, codes, areas, statistic)
         if not variable:
             raise InputError("The list of variables is empty. Name at least one column.")
-        tables = {name: self._tabulate(name, codes, areas, total) for name in variable}
+        tables = {name: self._tabulate(name, codes, areas, statistic) for name in variable}
         return pd.concat(tables, names=["variable"])
 
     def _tabulate(
-        self, variable: str, codes: IntArray, areas: pd.Index, total: bool
+        self, variable: str, codes: IntArray, areas: pd.Index, statistic: str
     ) -> pd.DataFrame:
-        _, values = self.response(variable, total=total)
+        total = choose(statistic, {"mean": False, "share": False, "total": True}, "statistic")
+        name, values = self.response(variable, total=total)
+        cautions.about_extremes(name, values, self.weights)
+        if statistic == "share":
+            cautions.require_share(name, values)
         found = self.estimate(values, codes, len(areas), total=total)
         if (lone := np.isnan(found.variance) & (found.n > 0)).any():
             warn(
@@ -256,6 +262,7 @@ class Survey(Summarised):
                 f"estimates. {effect}: fill them in, or adjust the weights for non-response.",
                 DataWarning,
             )
+        cautions.about_two_codes(name, values)
         return name, values
 
     def estimate(
@@ -281,17 +288,7 @@ class Survey(Summarised):
             return direct.estimate(stages, records, total=total)
         if exposures is not None and scheme.weights is not None:
             scheme = replace(scheme, weights=scheme.weights * exposures)
-        variance = scheme.variance(stages.first, records, kept, total)
-        if scheme.weights is None:
-            return direct.estimate(stages, records, total=total, variance=variance)
-        variance[_moved_together(records, variance)] = np.nan
-        found = direct.estimate(stages, records, total=total, variance=variance)
-        most = len(scheme.weights) - 1
-        return replace(
-            found,
-            degrees_of_freedom=np.minimum(found.degrees_of_freedom, most),
-            adjusted_degrees=np.minimum(found.adjusted_degrees, most),
-        )
+        return (scheme if kept.all() else scheme.among(kept)).estimate(stages, records, total=total)
 
     def with_data(self, frame: pd.DataFrame) -> Self:
         """The same design on a table with the same rows and other columns."""
@@ -302,10 +299,17 @@ class Survey(Summarised):
         return other
 
     def redrawn(self, frame: pd.DataFrame, weights: FloatArray, stages: Stages) -> Self:
-        """Another sample of the same design, with linearised variances."""
+        """Another sample of the same design. Columns of replicates give way to linearisation."""
         other = copy.copy(self)
-        other.data, other.weights, other.stages, other.replicates = frame, weights, stages, None
+        other.data, other.weights, other.stages = frame, weights, stages
+        other.replicates = Replicates.jackknife(stages.first) if self.jackknifed else None
         return other
+
+    @property
+    def jackknifed(self) -> bool:
+        """Whether its variances come from dropping each PSU, which any sample can repeat."""
+        scheme = self.replicates
+        return scheme is not None and scheme.weights is None and not scheme.about_mean
 
     def standing_alone(self) -> Self:
         """A subgroup as a sample of its own population: only its own strata and PSUs count."""
@@ -373,15 +377,6 @@ def refuse_category(frame: pd.DataFrame, key: Any) -> None:
             f"Column {column.name!r} holds categories, such as {listing(levels, 3)}. For the share "
             f"or the number of units in one, write I({name} == {max(levels)!r})."
         )
-
-
-def _moved_together(records: Records, variance: FloatArray) -> Any:
-    """Areas whose values differ but whose replicates do not: one cluster that has no label."""
-    means = records.total(records.values) / np.maximum(records.total(), 1)
-    scatter = records.total((records.values - means[records.areas]) ** 2)
-    return (scatter > (direct.ROUNDING * means) ** 2 * records.total()) & (
-        variance < 1e-20 * scatter
-    )
 
 
 def _read_scale(scale: Any, count: int) -> FloatArray:

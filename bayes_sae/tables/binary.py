@@ -132,7 +132,7 @@ def _dbase(content: bytes, encoding: str | None) -> Contents:
             codec = "cp1252"
             warn(
                 "The dBase file is not UTF-8, so it was read as Windows-1252. If labels are "
-                "garbled, give the code page of its .cpg file with encoding= (--encoding).",
+                "garbled, put its .cpg file beside it, or give encoding= (--encoding).",
                 DataWarning,
             )
     with shapefile.Reader(dbf=io.BytesIO(content), encoding=codec) as file:
@@ -146,6 +146,10 @@ def _stata(content: bytes, encoding: str | None) -> Contents:
         sets = reader.value_labels()
         # pandas has no public way to tell which set of labels belongs to which column.
         owners = getattr(reader, "_lbllist", frame.columns)
+        formats = getattr(reader, "_fmtlist", ())
+    for key, form in zip(frame, formats, strict=False):
+        if form.startswith(("%ty", "%-ty")) and frame[key].dtype.kind == "M":  # A year is a number.
+            frame[key] = frame[key].dt.year
     labels = {key: sets[name] for key, name in zip(frame, owners, strict=True) if name in sets}
     return frame, labels
 

@@ -6,6 +6,7 @@ the chance that a very heavy tail would land on exactly that number.
 
 import re
 from dataclasses import dataclass
+from math import lgamma
 
 import numpy as np
 
@@ -25,6 +26,13 @@ _RARE = 0.03
 _SMALL_NEGATIVES = tuple(range(-9, 0))
 #: Those get a warning below this chance, beside this many other values: -1 and 1 are a contrast.
 _SUSPECT_NEGATIVE, _FEWEST_DISTINCT = 5e-3, 8
+#: Questionnaires' codes for no answer: 7 to 9; 77, 88 and 96 to 99; and so on. And their negatives.
+_ABOVE = frozenset(
+    {7, 8, 9}
+    | {digit * ones for digit in (6, 7, 8) for ones in (11, 111, 1111, 11111)}
+    | {10**places - less for places in range(2, 6) for less in range(1, 5)}
+)
+_BELOW = _ABOVE | set(range(1, 7))
 
 
 @dataclass(frozen=True)
@@ -59,11 +67,55 @@ def _resolution(values: FloatArray) -> float:
     return 1e-6
 
 
-def find_codes(values: FloatArray) -> Codes | None:
-    """The codes at either end of a column, if it has any. ``values`` may hold NaN."""
+def find_codes(values: FloatArray, *, answers: bool = False) -> Codes | None:
+    """The codes at either end of a column, if it has any. ``values`` may hold NaN.
+
+    A column that may hold ``answers`` to a questionnaire is searched for short codes too.
+    """
     if not len(values):
         return None
-    return _far_codes(values) or _small_negatives(values)
+    found = _far_codes(values) or _small_negatives(values)
+    if not answers:
+        return found
+    short = [code for sign in (1, -1) for code in _short_codes(values, sign)]
+    if not short:
+        return found
+    codes = sorted({*short, *(found.values if found else ())})
+    others = values[~np.isin(values, codes)]
+    certain = found is not None and found.certain
+    return Codes(codes, certain, float(np.nanmin(others)), float(np.nanmax(others)))
+
+
+def _short_codes(values: FloatArray, sign: int) -> list[float]:
+    """A questionnaire's codes above its answers, or below them if ``sign`` is −1.
+
+    They are too near to be told by distance. But real counts thin out, while answers stop short: so
+    judge the chance that the likeliest geometric tail leaves the gap empty, and lands beyond it.
+    """
+    known = _ABOVE if sign > 0 else _BELOW
+    if np.fmax.reduce(sign * values) not in known:
+        return []
+    distinct, counts = np.unique(sign * values[~np.isnan(values)], return_counts=True)
+    first = len(distinct)
+    while first > 2 and distinct[first - 1] in known:
+        first -= 1
+    for start in range(first, len(distinct)):
+        answers, beyond = distinct[:start], counts[start:]
+        unit = max(float(np.median(np.diff(answers))), 1)
+        steps = (distinct[start:] - answers[-1]) / unit
+        # Sparse values may be an area's own, repeated for each of its units.
+        if steps[0] < 2 or (unit > 1 and len(beyond) < 2):
+            continue
+        # A scale from −2 to 2, or one that has other negative numbers, holds no codes.
+        if sign < 0 and (answers[-1] > 0 or distinct[-1] == -distinct[0]):
+            continue
+        edge, distance = counts[start - 1], beyond @ steps
+        size = edge + beyond.sum()
+        ratio = distance / (distance + size)
+        orders = lgamma(size + 1) - sum(lgamma(count + 1) for count in (edge, *beyond))
+        if orders + size * np.log1p(-ratio) + distance * np.log(ratio) < np.log(_CERTAIN):
+            return (sign * distinct[start:]).tolist()
+    return []
 
 
 def _small_negatives(values: FloatArray) -> Codes | None:

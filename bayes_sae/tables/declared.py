@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from bayes_sae.core.errors import InputError, listing
 from bayes_sae.tables.cells import NUMBER_LIKE, SPACES, Cells, matches, replaced
-from bayes_sae.tables.frames import find_name
+from bayes_sae.tables.frames import find_name, fold, matching_names
 from bayes_sae.tables.symbols import DASHES
 
 
@@ -24,6 +24,10 @@ def _words(given: Any, keyword: str) -> tuple[str, ...]:
             f"of such lists by column, not {given!r}."
         )
     return tuple(str(item).strip(SPACES).lower() for item in items)
+
+
+def _named(keys: list[Hashable], name: str) -> list[Hashable]:
+    return [key for key in keys if fold(key) == fold(name)] or matching_names(keys, name)
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,10 @@ class Declared:
 
     missing: Mapping[Any, tuple[str, ...]] = field(default_factory=dict)
     zero: Mapping[Any, tuple[str, ...]] = field(default_factory=dict)
+    #: Names or patterns of the columns that are not among "every column", such as a design's.
+    spared: tuple[str, ...] = ()
+    #: Whether a named column may be absent, because it belongs to another file.
+    partial: bool = False
 
     @classmethod
     def given(cls, missing: Any, zero: Any) -> "Declared":
@@ -95,14 +103,18 @@ class Declared:
     def by_column(self, columns: Iterable[Hashable]) -> dict[Any, Meanings]:
         """What applies to each of a table's columns."""
         keys = list(columns)
+        folded = set(map(fold, keys))
+        spared = {fold(key) for name in self.spared for key in _named(keys, name)}
 
         def spread(parts: Mapping[Any, tuple[str, ...]], role: str) -> list[tuple[str, ...]]:
             named = {
                 find_name(keys, name, role): part
                 for name, part in parts.items()
-                if name is not None
+                if name is not None and (not self.partial or fold(name) in folded)
             }
-            everywhere = (parts.get(None, ()) + named.get(key, ()) for key in keys)
+            everywhere = (
+                parts.get(None, ()) * (fold(key) not in spared) + named.get(key, ()) for key in keys
+            )
             # Nobody can tell one dash from another by eye.
             return [words + DASHES * ("-" in words) for words in everywhere]
 

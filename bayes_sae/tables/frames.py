@@ -1,6 +1,8 @@
 """Tables of any kind as pandas frames, and their columns as checked numbers."""
 
+import fnmatch
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
@@ -122,6 +124,21 @@ def find_name(columns: Iterable[Hashable], name: Any, role: str) -> Hashable:
     )
 
 
+def matching_names(keys: list[Hashable], pattern: str | re.Pattern[str]) -> list[Hashable]:
+    """A pattern is tried as a wildcard, as a whole regular expression, then as a prefix."""
+    forms = [pattern]
+    if isinstance(pattern, str):
+        forms = [fnmatch.translate(pattern), pattern, rf"(?:{pattern})[_.]?\d+"]
+    for form in forms:
+        try:
+            found = [key for key in keys if re.fullmatch(form, str(key))]
+        except re.error:
+            continue
+        if len(found) > 1:
+            return found
+    return []
+
+
 def hashable(column: pd.Series) -> pd.Series:
     """The column in a type that pandas can group by: neither half precision nor byte-swapped."""
     dtype = column.dtype
@@ -154,20 +171,32 @@ def numbers(frame: pd.DataFrame, name: Any, role: str, labels: Any = None) -> Fl
 
 
 def column_numbers(
-    column: pd.Series, subject: str, labels: Any = None, *, if_real: str | None = None
+    column: pd.Series,
+    subject: str,
+    labels: Any = None,
+    *,
+    if_real: str | None = None,
+    answers: bool = False,
 ) -> FloatArray:
     """As `numbers`, given the column itself and the words that name it in an error.
 
     ``if_real`` tells the user how to keep a value that only looks like a code for missing.
+    ``answers`` says that the column may come from a questionnaire.
     """
     values = unchecked_numbers(column, subject, labels)
-    if codes := find_codes(values):
+    if codes := find_codes(values, answers=answers):
         found = ", ".join(codes.written)
+        declare = f"missing=[{found}] (--missing={codes.written[0]})"
+        if abs(codes.values[0]) < 100:  # Other columns may well hold so short a number.
+            declare = (
+                f"missing={{{column.name!r}: [{found}]}} (--missing {column.name}="
+                f"{codes.written[0]}), or with zero= for a code that means none"
+            )
         message = (
             f"{subject} has {found} in {name_rows(np.isin(values, codes.values), labels)}, while "
             f"its other values lie from {codes.low:.7g} to {codes.high:.7g}. That looks like a "
             f"code for a missing value. If it is one, empty the cell, or read the file with "
-            f"missing=[{found}] (--missing={codes.written[0]}). If it is a real value, "
+            f"{declare}. If it is a real value, "
             f"{if_real or 'round it so that it no longer looks like a code'}."
         )
         if codes.certain:

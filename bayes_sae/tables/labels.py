@@ -156,7 +156,7 @@ def _how_to_pick(frame: pd.DataFrame, labels: pd.Index) -> str:
 
 
 def _warn_of_subtotals(frame: pd.DataFrame, labels: pd.Index, name: Any, source: str) -> None:
-    rows, sign = sums_of_rows(frame, name), "are the sums of other rows' counts"
+    rows, sign = sums_of_rows(frame, name), "are the sums of other rows' counts, or more"
     if not rows.any() and not isinstance(labels, pd.RangeIndex):
         rows, sign = parent_codes(labels), "have the code of a level above other rows"
     if rows.any():

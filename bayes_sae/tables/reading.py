@@ -1,6 +1,7 @@
 """`read_table`: any supported file as a DataFrame. Each reader is imported when it is needed."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
@@ -18,6 +19,8 @@ from bayes_sae.tables import limits
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from bayes_sae.tables.conversion import Conventions
 
 #: A format is known by its first bytes, whatever the file is called.
 _SIGNATURES = {
@@ -96,16 +99,20 @@ def read_table(
     """
     from bayes_sae.tables.conversion import Conventions
     from bayes_sae.tables.declared import Declared
+
+    conventions = Conventions.given(decimal, thousands, text, Declared.given(missing, zero))
+    layout: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter}
+    return read_with(source, conventions, header_row=header_row, where=where, **layout)
+
+
+def read_with(
+    source: Any, conventions: "Conventions", *, where: str | None = None, **options: Any
+) -> "pd.DataFrame":
+    """As `read_table`, with what it says of the columns checked already."""
     from bayes_sae.tables.selection import Condition
 
-    options = {
-        "sheet": sheet,
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "header_row": header_row,
-    }
-    conventions = Conventions.given(decimal, thousands, text, Declared.given(missing, zero))
-    condition = None if where is None else Condition(where)
+    options = dict.fromkeys(_APPLIES_TO) | options
+    condition, header_row = None if where is None else Condition(where), options["header_row"]
     if header_row is not None and not (hasattr(header_row, "__index__") and header_row >= 1):
         raise InputError(f"header_row= (--header-row) counts rows from 1; it is {header_row!r}.")
     name = _name(source)
@@ -131,6 +138,8 @@ def _read(source: Any, name: str, options: dict[str, Any], conventions: Any) -> 
     if kind not in (_TEXT, "Excel", "JSON"):
         from bayes_sae.tables.binary import read_binary
 
+        if kind == "dBase" and encoding is None and isinstance(source, str | os.PathLike):
+            encoding = _code_page(Path(source).expanduser())
         return read_binary(content, kind, encoding or options["sheet"], conventions)
 
     import pyarrow
@@ -154,6 +163,22 @@ def _read(source: Any, name: str, options: dict[str, Any], conventions: Any) -> 
     del table
     pyarrow.default_memory_pool().release_unused()  # NumPy cannot reuse what Arrow holds.
     return frame
+
+
+def _code_page(path: Path) -> str | None:
+    """The encoding that the .cpg file beside a dBase file names, as in 1250 or ISO 88592."""
+    beside = [file for file in map(path.with_suffix, (".cpg", ".CPG")) if file.is_file()]
+    name = beside[0].read_text("utf-8-sig", "replace").strip() if beside else ""
+    if not name:
+        return None
+    codec = re.sub(r"(?i)^(?:iso[ _-]?)?8859[ _-]?", "iso8859-", name)
+    codec = re.sub(r"(?i)^(?:(?:ansi|oem) ?)?(?=\d+$)", "cp", codec)
+    try:
+        return codecs.lookup(codec).name
+    except (LookupError, ValueError):
+        raise InputError(
+            f"Its .cpg file names the unknown encoding {name[:40]!r}. Give encoding= (--encoding)."
+        ) from None
 
 
 def _name(source: Any) -> str:

@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_sae.core.arrays import BoolArray
 from bayes_sae.core.errors import DataWarning, listing, warn
-from bayes_sae.tables.cells import Cells, matches
+from bayes_sae.tables.cells import Cells, as_text, matches
 
 #: These stand for zero in some tables, and for a missing value in others.
 DASHES = ("-", "–", "—", "−", "--", "---")
@@ -39,7 +40,8 @@ _AT_MOST = re.compile(rf"(?i){_AMOUNT} ?(?:-|or less|or fewer)|(?:[<≤]=?|under
 _COUNT_RANGE = re.compile(r"(?P<sign><=?|≤) ?(?P<top>\d+)|(?P<low>\d+) ?(?:-|–|to) ?(?P<high>\d+)")
 
 _NO_ANSWER = re.compile(
-    r"(?i)refus(ed|al)|(do ?n[o'’]?t|does not) know|dk|no (answer|response)|non-?response|"
+    r"(?i)refus(ed|al)( to answer)?|declined( to answer)?|not sure|(do ?n[o'’]?t|does not) know|dk|"
+    r"no (answer|response)|non-?response|"
     r"not (stated|answered|asked|known|ascertained|in universe)|niu|inapplicable|"
     r"prefer not to (say|answer)|keine angabe|weiß nicht|ne sait pas|no sabe|no contesta"
 )
@@ -120,7 +122,9 @@ def is_symbol(cell: str) -> bool:
 
 def is_no_answer(label: str) -> bool:
     """Whether a category's label says that there is no value."""
-    return is_symbol(label) or _NO_ANSWER.fullmatch(label.strip(" .")) is not None
+    words = re.sub(r"^[(\[]?-?\d+[.:)\]]? +", "", label).strip(" .")  # as in "9. Refused"
+    parts = re.split(r" ?[/,;] ?| or ", words)
+    return is_symbol(label) or all(_NO_ANSWER.fullmatch(part) or is_symbol(part) for part in parts)
 
 
 def may_hide_a_count(symbol: str) -> bool:
@@ -157,3 +161,10 @@ def advise(words: list[str]) -> str:
         "Write a plain number, or leave the cell empty if the value is missing. If it is a symbol, "
         f"declare it when reading the file, with {declare} or zero= (--zero)."
     )
+
+
+def controlled(column: pd.Series) -> BoolArray:
+    """The margins that the American Community Survey marks as those of a controlled estimate."""
+    if column.dtype.kind in "fiu":
+        return np.asarray(column.isin([-555555555]))
+    return matches(as_text(column).fill_null(""), r"^\s*(\*{5}|-555,?555,?555(\.0*)?)\s*$")

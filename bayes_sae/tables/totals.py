@@ -17,6 +17,8 @@ from bayes_sae.tables.cells import as_text
 _MOST_COLUMNS = 12
 #: The chance, in one table of counts that has no totals, of finding some.
 _FALSE_ALARM = 1e-3
+#: A total is within this share of its parts' sum; no area is this many times all the others.
+_ROUNDED, _DWARFING = 0.005, 20
 _NUTS = re.compile(r"[A-Z]{2}[1-9A-Z][0-9A-Z]{0,2}")
 
 #: The sum's row, and the first row and the end of those that it sums up.
@@ -111,12 +113,44 @@ def _grouped(frame: pd.DataFrame, columns: list[_Counts], needed: float) -> list
     return found
 
 
+def _whole(frame: pd.DataFrame, columns: list[_Counts]) -> list[int]:
+    """A row with more than all the rest together, as a nation has beside some of its counties.
+
+    A city may outweigh its state's other counties too. So the row must also be unlike every other
+    in two columns; or in one, if it is their sum but for rounding, or dwarfs that sum.
+    """
+    for column in columns:
+        row = int(column.values.argmax())
+        ratio = column.values[row] / max(column.running[-1] - column.values[row], 1)
+        if ratio > 1 - _ROUNDED and np.count_nonzero(column.values) > len(frame) / 2:
+            signs = sum(_stands_out(frame[key], row) for key in frame.columns[:200])
+            if signs + (ratio < 1 + _ROUNDED) + (ratio > _DWARFING) > 1:
+                return [row]
+    return []
+
+
+def _stands_out(column: pd.Series, row: int) -> bool:
+    """Whether a row alone is blank, or breaks the others' one value or their length of code."""
+    if column.dtype.kind not in "Oiu":
+        return False
+    text = pd.Series(column.to_numpy(dtype=object, na_value="")).map(str).str.strip()
+    own, others = text[row], text.drop(row)
+    if not own:
+        return bool((others != "").all())
+    if others.nunique() == 1:
+        return column.dtype.kind == "O" and own != others.iloc[0]
+    lengths = others.str.len()
+    codes = lengths.min() > 3 and np.ptp(lengths) <= 1 and others.str.isdecimal().all()
+    return bool(codes and len(own.lstrip("0")) < lengths.min() - 1)
+
+
 def sums_of_rows(frame: pd.DataFrame, area: Hashable) -> BoolArray:
-    """The rows whose counts are the sums of other rows' counts."""
+    """The rows whose counts are the sums of other rows' counts, or of those and more."""
     result = np.zeros(len(frame), dtype=bool)
     if len(frame) > 4 and (columns := _count_columns(frame, area)):
         needed = np.log(len(frame) * len(columns) / _FALSE_ALARM) - 2
         result[_adjacent(columns, needed)] = result[_grouped(frame, columns, needed - 2)] = True
+        result[_whole(frame, columns)] = True
     return result
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import frequentist
 from bayes_sae import DataWarning, InputError
+from bayes_sae.tables.calendar import time_order
 from tests.correlated_cases import build, case
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_sae.DataWarning")
@@ -26,6 +27,20 @@ FORMS = [
     (["1998/99", "1999/00", "2000/01", "2002/03"], "1 year"),
     (["2009-10", "2010-11", "2011-12", "2013-14"], "1 year"),
     (["2000-2004", "2005-2009", "2010-2014", "2020-2024"], "5 years"),
+    ([202151, 202152, 202201, 202203], "1 week"),
+    ([202052, 202053, 202101, 202103], "1 week"),
+    (["2020-W50", "2020-W51", "2020-W52", "2021-W01"], "1 week"),
+    ([20191, 20192, 20201, 20211], "1 half-year"),
+    (["2019S1", "2019S2", "2020S1", "2021S1"], "1 half-year"),
+    (["Q3 2020", "Q4 2020", "Q1 2021", "Q3 2021"], "1 quarter"),
+    (["Nov 2020", "December 2020", "Jan 2021", "Mar 2021"], "1 month"),
+    (["FY2015", "FY2016", "FY 2017", "FY2019"], "1 year"),
+    (["Wave 8", "Wave 9", "Wave 10", "Wave 12"], "1 unit of time"),
+    ([201011, 201112, 201213, 201415], "1 year"),
+    ([20102011, 20112012, 20122013, 20142015], "1 year"),
+    ([9899, 9900, 1, 203], "1 year"),
+    (["98/99", "99/00", "00/01", "02/03"], "1 year"),
+    ([98, 99, 0, 2], "1 year"),
     (pd.Categorical(list("badc"), list("badec"), ordered=True), "1 category"),
 ]
 
@@ -42,6 +57,16 @@ def test_every_form_of_time_gives_the_same_steps(times, step):
     model = panel(times)
     assert (model.effects.steps == [0, 1, 2, 4]).all()
     assert f"One step of the series is {step}." in model.notes
+    assert list(time_order(pd.Index(times)[::-1]).argsort()) == [3, 2, 1, 0]
+
+
+def test_a_mistyped_time_is_noticed():
+    with pytest.raises(InputError, match="years, such as 2013, but for '20150'"):
+        panel([2013, 2014, 20150, 2016])
+    with pytest.warns(DataWarning, match="'2016' and '2105' are taken as 89 steps apart"):
+        panel([2013, 2014, 2105, 2016])
+    with pytest.raises(InputError, match="'Q1 2020' and '2020 Q1' are the same"):
+        panel(["Q1 2020", "2020 Q1", "Q2 2020", "Q3 2020"])
 
 
 def test_times_with_no_scale_are_refused():

@@ -57,7 +57,8 @@ def test_agrees_with_r_survey(design, reference):
     expected = reference("peers/survey_api_expected.csv", dtype={"area": str})
     for variable, rows in expected[expected["design"] == design].groupby("variable"):
         rows = rows.set_index("area")
-        for statistic in ("mean", "total"):
+        # Version 4.1 of the peer measured a lonely PSU's total from 0.
+        for statistic in ("mean",) if design == "lonely_adjust" else ("mean", "total"):
             found = survey.direct(variable, area=area, statistic=statistic).loc[rows.index]
             wanted, missing = rows[f"{statistic}_variance"], found["variance"].isna()
             assert found["n"].tolist() == rows["n"].tolist()
@@ -253,13 +254,44 @@ def test_a_subgroup_is_a_domain_of_the_whole_sample(keywords, statistic):
 
 
 def test_the_whole_population_and_lists():
-    frame = small(np.random.default_rng(12)).assign(
-        one="all", cell=lambda f: f.stratum * 10 + f.area
-    )
+    frame = small(np.random.default_rng(12)).assign(one="x", cell=lambda f: f.stratum * 10 + f.area)
     survey = Survey(frame, **NESTED)
-    assert_frame_equal(survey.direct("y"), survey.direct("y", area="one"))
+    assert_frame_equal(survey.direct("y"), survey.direct("y", area="one").rename({"x": "all"}))
     crossed = survey.direct(["y", "I(y > 9)"], area=["stratum", "area"])
     assert crossed.index.names == ["variable", "stratum", "area"]
     wanted = survey.direct("I(y > 9)", area="cell")
     assert [10 * h + a for h, a in crossed.loc["I(y > 9)"].index] == list(wanted.index)
     assert_allclose(crossed.loc["I(y > 9)"], wanted)
+
+
+def test_a_lonely_psu_is_measured_from_the_mean_of_all():
+    frame = pd.DataFrame({"h": list("aaabbc"), "y": [3.0, 5, 10, 2, 8, 20], "w": 2.0})
+    found = {
+        cure: Survey(frame, weights="w", strata="h", lonely_psu=cure)
+        .direct("y", statistic="total")["variance"]
+        .item()
+        for cure in ("remove", "certainty", "adjust")
+    }
+    others = 4 * (3 * 13 + 2 * 18)
+    assert found == {"remove": others, "certainty": others, "adjust": others + (40 - 16) ** 2}
+
+
+def test_a_lone_unit_of_the_second_stage_follows_lonely_psu():
+    frame = pd.DataFrame({"psu": list("aabbc"), "y": [3.0, 5, 2, 8, 12], "w": 1.0})
+    keywords = {"weights": "w", "psu": "psu", "fpc": ["psus", "units"]}
+    frame = frame.assign(psus=6, units=4)
+    with pytest.raises(InputError, match=r"one sampled unit.*row 5.*lonely_psu="):
+        Survey(frame, **keywords)
+    between, within = 0.5 * 3 * 4, 0.5 * 0.5 * (2 * 2 + 2 * 18)
+    wanted = {"remove": within, "average": 1.5 * within, "adjust": within + 0.5 * 0.75 * 6**2}
+    for cure, second in wanted.items():
+        found = Survey(frame, **keywords, lonely_psu=cure).direct("y", statistic="total")
+        assert_allclose(found["variance"], between + second)
+
+
+def test_a_record_that_decides_the_variance_is_named():
+    rng = np.random.default_rng(13)
+    frame = small(rng, units=900).assign(y=rng.lognormal(10, 0.7, 900))
+    frame.loc[17, "y"] = 1e7
+    with pytest.warns(DataWarning, match=r"'y' is 1e\+07 in 1 record \(row 18\)"):
+        Survey(frame, **NESTED).direct("y", area="area")

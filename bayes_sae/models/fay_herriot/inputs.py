@@ -53,6 +53,11 @@ class Source:
     rule: Rule
     notes: list[str]
 
+    @property
+    def design_variance(self) -> FloatArray:
+        """Each direct estimate's variance as the design or the table gives it, unsmoothed."""
+        return np.where(self.rule.enumerated, 0, self.direct.variance)
+
 
 def reduce_survey(
     formula: str,
@@ -186,7 +191,7 @@ def _with_sizes(
     options: Options,
 ) -> tuple[Direct, Rule]:
     """Stated variances that are estimates. One of 0 is none, unless a share is 0 or 1."""
-    enumerated = (stated.variances == 0) & options.enumerated
+    enumerated = stated.counted(options.enumerated)
     variances = np.where(published.negligible(stated.variances, values), 0, stated.variances)
     whole = _whole(values, name) if options.share else None
     if options.share is None:

@@ -12,7 +12,7 @@ from comparisons.cli.commands import app
 from comparisons.results.result import Result
 from tests.survey_cases import schools, two_stage
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:The variance is missing")
 
 DESIGN = "--weights weight --psu district --psu school --fpc districts,schools --area county"
 
@@ -68,3 +68,23 @@ def test_the_example_s_design_can_be_amended(survey):
 )
 def test_an_incomplete_design_is_refused(survey, line, message):
     assert message in run(line, status=2)
+
+
+def test_repeated_flags_are_all_used(survey):
+    run("direct records.csv --variable api00 --variable meals --weights weight --out out")
+    assert pd.read_csv("out/direct.csv")["variable"].tolist() == ["api00", "meals"]
+    run("direct --example schools --area type --area met_target --where 'meals > 9' --out out")
+    assert len(pd.read_csv("out/direct.csv")) == 6
+
+
+def test_stacked_surveys_can_still_be_picked_apart(survey):
+    years = [survey.data.assign(year=year, districts=750 + year) for year in (1, 2)]
+    pd.concat(years).to_csv("years.csv", index=False)
+    said = run(f"direct years.csv --variable api00 {DESIGN} --where 'year == 2'")
+    assert "taken as a whole survey" in said
+
+
+def test_a_code_for_an_unknown_column_is_refused(survey):
+    assert "no column 'apy'" in run(
+        f"direct records.csv --variable api00 {DESIGN} --missing apy=9", 2
+    )
