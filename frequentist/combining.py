@@ -6,21 +6,25 @@ allows for the estimated coefficients in full, and for the estimated dispersion 
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bayes_sae.combinations.conditioning import Constraint, Reach, invert
 from bayes_sae.combinations.interface import Combinable
 from bayes_sae.combinations.sums import Sums
-from bayes_sae.core.arrays import FloatArray
+from bayes_sae.core.arrays import FloatArray, IntArray
+from bayes_sae.models.base import Parameters
+from bayes_sae.models.census.groups import POOLED_DRAWS, Pooling, pooled_table
 from bayes_sae.models.joint import Joint
 from frequentist import uncertainty
-from frequentist.batch import BatchFit
-from frequentist.resampling import Plan
+from frequentist.batch import BatchFit, refit
+from frequentist.resampling import Plan, simulate
 
 _FAR, _BISECTIONS = 40.0, 60
+_POOLED_REFITS = 250
 
 
 def sums(fit: BatchFit, joint: Joint, weights: Any, level: float) -> dict[str, FloatArray]:
@@ -64,6 +68,21 @@ class CombinableFit(Combinable):
 
     def _sums(self, weights: Any, level: float) -> dict[str, FloatArray]:
         return sums(self.batch, self._joint(), weights, level)
+
+    def _pooled(self, codes: IntArray, names: pd.Index, level: float) -> pd.DataFrame:
+        """The estimate plugs the fit in. Its error lets the parameters vary as refits do."""
+        rng, model = np.random.default_rng([self._seed, 12]), cast(Pooling, self.batch.model)
+        seed, refits = rng.integers(2**63), []
+        for block in simulate(self.batch, Plan(_POOLED_REFITS, rng)):
+            again = refit(self.batch, block.data)
+            refits.append(again.parameters.take(~again.failed))
+        varied = Parameters.stack(refits).repeat(POOLED_DRAWS // _POOLED_REFITS)
+        known, drawn = (
+            model.pooled_draws(codes, parameters, np.random.default_rng(seed))
+            for parameters in (self.batch.parameters.repeat(len(varied)), varied)
+        )
+        estimate = known.mean(axis=0)
+        return pooled_table(model, estimate, ((drawn - estimate) ** 2).mean(axis=0), names, level)
 
     def _draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         working, mse, _ = self._working()

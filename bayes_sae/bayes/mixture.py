@@ -6,7 +6,7 @@ node, each area's target has a known law, so its posterior is a mixture of those
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray, blocks
 from bayes_sae.models.base import Model, Parameters
 from bayes_sae.models.joint import Joint
 from bayes_sae.models.laws import Law
+
+if TYPE_CHECKING:
+    from bayes_sae.models.census.laws import Steps
 
 _QUANTILE_STEPS = 200
 #: How closely, as a share of a tail's probability, the check must confirm a condensed mixture.
@@ -61,6 +64,8 @@ class Mixture:
     #: Where quantiles are dear: from this mixture, a shorter one that may have the same, and a
     #: still shorter one to check that.
     condense: Callable[["Mixture"], "tuple[Mixture, Mixture] | None"] | None = None
+    #: Where targets are shares of few units: the values that the laws are to be rounded to.
+    steps: "Steps | None" = None
 
 
 @dataclass(frozen=True)
@@ -114,8 +119,8 @@ class Moments:
 
     def largest_relative_mcse(self, areas: BoolArray) -> float:
         """The largest Monte Carlo error of these areas' variances, as a share of the variance."""
-        variance = self.variance
-        relative = self.variance_mcse / np.where(variance > 0, variance, np.inf)
+        variance, rounding = self.variance, (1e-12 * self.mean) ** 2
+        relative = self.variance_mcse / np.where(variance > rounding, variance, np.inf)
         return float(relative[:, areas].max(initial=0))
 
 
@@ -201,6 +206,8 @@ def moments(mixture: Mixture) -> Moments:
 def cdf(mixture: Mixture, values: FloatArray) -> FloatArray:
     """The posterior probability that each target is at most its entry of ``values``: (R, M)."""
     result = np.empty_like(values)
+    if mixture.steps is not None:
+        values = mixture.steps.edge(values)
     for block in _blocks(mixture):
         result[block.place] = block.average(block.law.cdf(values[block.place][:, None]))
     return result
@@ -246,7 +253,7 @@ def quantiles(
                 mixture.model.bounds,
             )
             result[index][block.place] = np.where(exact, block.law.mean[:, 0], found)
-    return result
+    return result if mixture.steps is None else mixture.steps.nearest(result)
 
 
 def _solve(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,12 @@ from bayes_sae.bayes import combining, tuning
 from bayes_sae.bayes.mixture import Mixture, Moments, cdf, draw_parameters, quantiles, spread_cdf
 from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.combinations.interface import Combinable
-from bayes_sae.core.arrays import BoolArray, FloatArray
+from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray
 from bayes_sae.core.display import Summarised, Summary
 from bayes_sae.core.errors import InputError, choose
 from bayes_sae.core.options import check_level, settle_seed
 from bayes_sae.models.base import Model, Parameters
+from bayes_sae.models.census.groups import POOLED_DRAWS, Pooling, pooled_table
 from bayes_sae.models.joint import Joint
 
 #: Blocks of nodes are sized for benchmarking within about this many groups.
@@ -144,6 +145,21 @@ class Posterior(Combinable, Summarised):
         found["estimate"][:, self._no_mean @ abs(weights) > 0] = np.nan
         found["variance"][:, self._no_variance @ abs(weights) > 0] = np.inf
         return found
+
+    def _pooled(self, codes: IntArray, names: pd.Index, level: float) -> pd.DataFrame:
+        if self._source.parameters is None:
+            raise InputError(
+                f"A group's {self.model.target_name} needs draws of the model's parameters, which "
+                "your own draws do not give. Use the built-in engines."
+            )
+        rng, model = np.random.default_rng([self.seed or 0, 12]), cast(Pooling, self.model)
+        drawn = model.pooled_draws(codes, draw_parameters(self.mixture, POOLED_DRAWS, rng), rng)
+        squares = (drawn - drawn.mean(axis=0)) ** 2
+        table = pooled_table(model, drawn.mean(axis=0), squares.mean(axis=0), names, level)
+        return table.assign(
+            estimate_mcse=drawn.std(axis=0) / len(drawn) ** 0.5,
+            variance_mcse=squares.std(axis=0) / len(drawn) ** 0.5,
+        )
 
     def _draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         combining.need_joint(self.mixture)

@@ -9,18 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_sae.bayes.mixture import Conditional, Mixture, moments
-from bayes_sae.core.arrays import FloatArray, IntArray, blocks
+from bayes_sae.core.arrays import FloatArray, IntArray, blocks, take_rows
 from bayes_sae.models.base import Parameters
 from bayes_sae.models.census.model import CensusModel
+from bayes_sae.numerics.importance import Proposal, Target, until_accurate
 
-#: Independent scrambled Sobol sets, whose scatter gives the Monte Carlo error.
-_SETS = 16
 _FEWEST_NODES, _MOST_NODES = 2**10, 2**15
+_STUDY_NODES, _PILOT_NODES = 128, 512
 #: The Monte Carlo error aimed at, as a share of a variance, and the cap on nodes times cells.
 _ACCURACY, _MOST_WORK = 4e-3, 2**24
 
-#: Maps points of the unit cube, (K, d), to each data set's nodes in turn and their weights, (R, K).
-Placing = Callable[[FloatArray], tuple[Parameters, FloatArray]]
+#: Maps a number K, and whether one posterior is reported alone, to each data set's nodes in turn,
+#: their weights, (R, K), and the labels of their independent sets, (K,).
+Placing = Callable[[int, bool], tuple[Parameters, FloatArray, IntArray]]
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,12 @@ class _Table:
     nodes: Parameters  # R·K rows
     means: FloatArray  # (R, K, M)
     variances: FloatArray
+    known: FloatArray  # (R or 1, M)
 
     def conditional(self, rows: slice, areas: slice) -> Conditional:
         place = (rows, slice(None), areas)
-        return Conditional(
-            self.model.range.take(areas).law(self.means[place], self.variances[place])
-        )
+        limits, known = self.model.range.take(areas), take_rows(self.known, rows)[:, None, areas]
+        return Conditional(limits.unrounded(self.means[place], self.variances[place], known))
 
     def complete(self, chosen: IntArray, rng: np.random.Generator) -> Parameters:
         return self.nodes.take(
@@ -62,36 +63,48 @@ def tabulate(
         own = data if count == 1 else data[np.arange(rows.start, rows.stop) // size]
         law = model.target(own, nodes.take(rows))
         table[:, rows] = law.mean, law.variance
-    found = _Table(model, nodes, *table.reshape(2, count, size, -1))
+    means, variances = table.reshape(2, count, size, -1)
+    found = _Table(model, nodes, means, variances, model.known_part(data))
     # Runs of nodes of nearly one spread stand in for runs that share it.
     runs = np.arange(0, size, max(int(size**0.5), size // 32))
-    return Mixture(
-        model, weights, spread, found.conditional, found.complete, runs, batches[order[0]]
-    )
+    parts = (found.conditional, found.complete, runs, batches[order[0]])
+    return Mixture(model, weights, spread, *parts, steps=model.range.steps)
 
 
-def sobol(count: int, dimension: int, sets: int, rng: np.random.Generator) -> FloatArray:
-    """Points strictly inside the unit cube, one scrambled set after another."""
-    from scipy.stats import qmc
-
-    return 2.0**-31 + np.vstack(
-        [qmc.Sobol(dimension, rng=rng).random(count // sets) for _ in range(sets)]
-    )
+def alone(model: CensusModel, data: FloatArray) -> bool:
+    """Whether this posterior is reported, rather than being one of a study's many."""
+    return len(data) == 1 and not model.in_study
 
 
-def integrate(
-    model: CensusModel, data: FloatArray, place: Placing, study_nodes: int, rng: np.random.Generator
-) -> Mixture:
+def integrate(model: CensusModel, data: FloatArray, place: Placing, study_nodes: int) -> Mixture:
     """A study averages its errors away. One posterior gets nodes until its error is small."""
-    dimension = len(model.design.names) + len(model.parameter_names)
-    if len(data) > 1 or model.in_study:
-        nodes, weights = place(sobol(study_nodes, dimension, 1, rng))
-        return tabulate(model, data, nodes, weights, np.arange(study_nodes) % 2)
-    count, most = _FEWEST_NODES, min(_MOST_WORK // len(model.census.cells), _MOST_NODES)
-    while True:
-        nodes, weights = place(sobol(count, dimension, _SETS, rng))
-        mixture = tabulate(model, data, nodes, weights, np.arange(count) // (count // _SETS))
-        excess = moments(mixture).largest_relative_mcse(np.ones_like(model.sampled)) / _ACCURACY
-        if not excess > 1 or 2 * count > most:
-            return mixture
-        count *= 2 ** int(min(np.ceil(2 * np.log2(excess)), 3, np.log2(most / count)))
+    if not alone(model, data):
+        return tabulate(model, data, *place(study_nodes, False))
+
+    def run(count: int) -> tuple[Mixture, float]:
+        mixture = tabulate(model, data, *place(count, True))
+        error = moments(mixture).largest_relative_mcse(np.ones_like(model.sampled))
+        return mixture, error / _ACCURACY
+
+    most = min(_MOST_WORK // len(model.census.cells), _MOST_NODES)
+    return until_accurate(run, _FEWEST_NODES, most)
+
+
+def by_importance(
+    model: CensusModel,
+    data: FloatArray,
+    target: Target[Parameters],
+    proposal: Proposal,
+    rng: np.random.Generator,
+) -> Mixture:
+    """``target`` keeps the parameters that its points stand for."""
+    if alone(model, data) and np.isfinite(proposal.centre).all():
+        proposal = proposal.adapted(target, _PILOT_NODES, rng)
+
+    def place(count: int, reported: bool) -> tuple[Parameters, FloatArray, IntArray]:
+        nonlocal proposal
+        sample = proposal.sample(target, count, rng, alone=reported)
+        proposal = sample.proposal
+        return sample.kept, sample.weights, sample.sets
+
+    return integrate(model, data, place, _STUDY_NODES)

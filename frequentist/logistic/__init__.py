@@ -10,7 +10,7 @@ from bayes_sae.core.arrays import FloatArray, take_rows
 from bayes_sae.core.errors import choose
 from bayes_sae.models.base import Parameters
 from bayes_sae.models.laws import Law
-from bayes_sae.models.logistic.ascent import ascend, positive_inverse, slopes, spans
+from bayes_sae.models.logistic.ascent import ascend, covariance, expansion, spans
 from bayes_sae.models.logistic.model import LogisticMixed
 from frequentist.batch import BatchFit, Family, register
 
@@ -31,11 +31,14 @@ class LogisticFit(BatchFit[LogisticMixed]):
 
     @cached_property
     def _hessian(self) -> FloatArray:
-        return slopes(self.model.trials, self.data, self._points).hessian
+        return expansion(self.model.trials, self.data, self._points).hessian
 
     def coefficient_covariance(self) -> FloatArray:
         """From the observed information on β and σ together, as lme4 gives it."""
-        return positive_inverse(self._hessian)[:, :-1, :-1]
+        return covariance(self._hessian)[:, :-1, :-1]
+
+    def law_with(self, mse: FloatArray) -> Law:
+        return self.model.own_law(self.data, self.estimates, mse)
 
     def leverage(self) -> FloatArray:
         """The largest share that the area holds of the information on any one contrast."""
@@ -81,7 +84,7 @@ class LogisticFit(BatchFit[LogisticMixed]):
         change = model.in_all_areas((self._scores(observed) - own)[:-1].swapaxes(1, 2))
         precision = own[-1].T / (1 + variance * own[-1].T)
         step = 2 * change[-1] / (precision**2).sum(axis=1, keepdims=True)
-        pull = np.moveaxis(change[:-1], 0, 2) @ positive_inverse(self._hessian[:, :-1, :-1])
+        pull = np.moveaxis(change[:-1], 0, 2) @ covariance(self._hessian[:, :-1, :-1])
         coefficients = self.parameters.coefficients[:, None] + pull
         return model.law_at(observed, coefficients, np.maximum(variance + step, 0))
 
@@ -95,11 +98,11 @@ def estimate(
 ) -> LogisticFit:
     choose(method, dict.fromkeys(methods(model)), "method for a logistic mixed model")
     start = np.append(model.start[:-1], max(model.start[-1], _LEAST_START))
-    summit = ascend(
+    optimum = ascend(
         model.trials, data, np.tile(start, (len(data if keep is None else keep), 1)), keep
     )
-    failed = ~summit.found | model.undetermined(data)
-    points = np.where(failed[:, None], np.nan, summit.points)
+    failed = ~optimum.converged | model.undetermined(data)
+    points = np.where(failed[:, None], np.nan, optimum.points)
     parameters = Parameters(points[:, :-1], points[:, -1:] ** 2)
     return LogisticFit(model, method, data, parameters, points[:, -1] == 0, failed)
 

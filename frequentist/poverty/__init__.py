@@ -29,6 +29,9 @@ class PovertyFit(BatchFit[PovertyModel]):
             failed=self.failed,
         )
 
+    def law_with(self, mse: FloatArray) -> Law:
+        return self.model.own_law(self.data, self.estimates, mse)
+
     def coefficient_covariance(self) -> FloatArray:
         return self.inner.coefficient_covariance()
 

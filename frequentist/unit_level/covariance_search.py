@@ -10,12 +10,12 @@ from itertools import combinations
 
 import numpy as np
 
-from bayes_sae.core.arrays import BoolArray, FloatArray
+from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray
 from bayes_sae.models.unit_level import stacks
 from bayes_sae.models.unit_level.effects import Effects
 from bayes_sae.models.unit_level.regression import Regression, Totals
+from bayes_sae.numerics import newton
 
-_STEPS, _HALVINGS = 200, 30
 #: A predicted fall in deviance below the first is too small to test; the second ends the search.
 _TRUSTED, _SETTLED = 1e-6, 1e-15
 #: A variance that gives a typical area's own data less weight than this is 0.
@@ -26,10 +26,6 @@ _SMALL_SAMPLE = 10
 _RESTARTS = 3
 #: The same for a data set that is fitted alone, whose maximum is published and not averaged.
 _RESTARTS_ALONE = 12
-
-
-def _deviance(totals: Totals, relative: FloatArray, restricted: bool) -> FloatArray:
-    return Regression(totals, relative[:, None]).deviance(restricted)[:, 0]
 
 
 def derivatives(
@@ -105,33 +101,35 @@ def _newton_step(
 def climb(
     totals: Totals, start: FloatArray, effects: Effects, restricted: bool, unit: float
 ) -> tuple[FloatArray, FloatArray]:
-    """The local maximum reached from ``start``, and its deviance: infinite if it is not reached."""
-    relative, deviances = start.copy(), np.full(len(start), np.inf)
-    active, previous = np.arange(len(start)), np.full(len(start), np.inf)
-    for _ in range(_STEPS):
-        part = totals.take(active)
-        deviance, gradient, hessian = derivatives(part, relative[active], restricted)
-        broken = ~np.isfinite(deviance + hessian.sum(axis=(1, 2)))
-        gradient[broken], hessian[broken] = 0, 0
-        root, step, fall = _newton_step(relative[active], gradient, hessian, effects, unit)
-        trying = np.flatnonzero(fall > _TRUSTED)
-        for _ in range(_HALVINGS):
-            if not len(trying):
-                break
-            moved = root[trying] + step[trying]
-            reached = _deviance(part.take(trying), moved @ moved.mT, restricted)
-            trying = trying[~(reached < deviance[trying])]
-            step[trying] /= 2
-        relative[active] = (root + step) @ (root + step).mT
+    """The local maximum reached from ``start``, and its deviance: infinite if it is not reached.
+
+    A point of the search is a root of Λ, and its derivatives are those in Λ.
+    """
+    shape, previous = (-1, *start.shape[1:]), np.full(len(start), np.inf)
+
+    def squared(points: FloatArray) -> FloatArray:
+        return points.reshape(shape) @ points.reshape(shape).mT
+
+    def expand(rows: IntArray, points: FloatArray) -> newton.Expansion:
+        deviance, gradient, hessian = derivatives(totals.take(rows), squared(points), restricted)
+        return newton.Expansion(-deviance, -stacks.flat(gradient), -hessian)
+
+    def rule(rows: IntArray, points: FloatArray, at: newton.Expansion) -> newton.Step:
+        gradient = -at.gradient.reshape(shape)
+        root, step, fall = _newton_step(squared(points), gradient, -at.hessian, effects, unit)
+        left, _, right = np.linalg.svd(root.mT @ points.reshape(shape))  # turns root into the point
         # Rounding puts a floor under the predicted fall: stop when it no longer shrinks.
-        done = (fall < _SETTLED) | ((fall < 1e-3 * _TRUSTED) & (fall >= previous))
-        done[trying] = fall[trying] < 1e3 * _TRUSTED
-        deviances[active[done & ~broken]] = deviance[done & ~broken]
-        done[trying] = True
-        active, previous = active[~done], fall[~done]
-        if not len(active):
-            break
-    return relative, deviances
+        last = (fall < _SETTLED) | ((fall < 1e-3 * _TRUSTED) & (fall >= previous[rows]))
+        previous[rows] = fall
+        move = np.where(
+            last[:, None, None], root + step - points.reshape(shape), step @ left @ right
+        )
+        return newton.Step(stacks.flat(move), np.ones(len(rows)), last)
+
+    values, axes = _axes(start, effects)
+    roots = stacks.flat(axes * np.sqrt(values)[:, None])
+    found = newton.maximise(expand, roots, rule, slack=lambda *_: _TRUSTED)
+    return squared(found.points), np.where(found.converged, -found.expansion.value, np.inf)
 
 
 def _is_small(totals: Totals, effects: Effects) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.models.unit_level import stacks
 from bayes_sae.models.unit_level.regression import Regression, Totals, transform
-from frequentist.search import global_maximum
+from bayes_sae.numerics.roots import global_maximum
 
 _STEP = 2.0
 _NODES_AT_ONCE = 8

@@ -5,10 +5,9 @@ spread widens with σ as the posterior's does. For one posterior a pilot run the
 posterior's own mean and covariance.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from bayes_sae.bayes import tabulated
 from bayes_sae.bayes.logistic.priors import LogPrior, laplace
@@ -17,42 +16,36 @@ from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.core.arrays import FloatArray, blocks
 from bayes_sae.models.base import Parameters
 from bayes_sae.models.logistic.model import LogisticMixed
+from bayes_sae.numerics.importance import Proposal
 
 #: Degrees of freedom of the proposal's tails: in log σ², and in each coefficient.
 _DEGREES = (5.0, 15.0)
-_STUDY_NODES, _PILOT_NODES = 128, 512
 #: No log σ² further than this from the mode has any weight.
 _REACH_DOWN, _REACH_UP = 60.0, 12.0
 
 
 @dataclass(frozen=True)
-class _Proposal:
+class _Target:
+    """The posterior in log σ² and in coefficients that are yet to be widened."""
+
     model: LogisticMixed
     data: FloatArray
     prior: LogPrior
-    centre: FloatArray  # (R, 1 + p)
+    mode: FloatArray  # (R, 1 + p)
     covariance: FloatArray
 
-    def _widths(self, logs: FloatArray) -> FloatArray:
-        """The spread at each log σ², over that at the centre, of what only areas determine."""
-        balanced = self.model.balanced_spread
-        return np.sqrt((np.exp(logs) + balanced) / (np.exp(self.centre[:, :1]) + balanced))
-
-    def weigh(self, points: FloatArray) -> tuple[Parameters, FloatArray, FloatArray]:
-        """The nodes, their weights, and their offsets from the centre before any widening."""
-        model, size = self.model, len(points)
-        degrees = np.repeat(_DEGREES, [1, points.shape[1] - 1])
-        standard, roots = special.stdtrit(degrees, points), np.linalg.cholesky(self.covariance)
-        offsets = standard @ roots.mT
-        inside = (offsets[..., 0] > -_REACH_DOWN) & (offsets[..., 0] < _REACH_UP)
-        offsets *= inside[..., None]
-        places = self.centre[:, None] + offsets
-        between, widths = model.between_areas, self._widths(places[..., 0])
-        free = standard[:, 1:] @ roots[:, 1:, 1:].mT @ between @ between.T
-        coefficients, variance = (
-            places[..., 1:] + (widths[..., None] - 1) * free,
-            np.exp(places[..., 0]),
-        )
+    def __call__(self, points: FloatArray) -> tuple[FloatArray, Parameters]:
+        model, size, mode = self.model, points.shape[1], self.mode[:, None]
+        inside = (points - mode)[..., 0] > -_REACH_DOWN
+        inside &= (points - mode)[..., 0] < _REACH_UP
+        points = np.where(inside[..., None], points, mode)
+        variance, offsets = np.exp(points[..., 0]), points - mode
+        # What only areas determine spreads about its trend in log σ² as an area's mean does.
+        balanced, between = model.balanced_spread, model.between_areas
+        widths = np.sqrt((variance + balanced) / (np.exp(mode[..., 0]) + balanced))
+        trend = offsets[..., :1] * (self.covariance[:, :1, 1:] / self.covariance[:, :1, :1])
+        free = (offsets[..., 1:] - trend) @ between @ between.T
+        coefficients = points[..., 1:] + (widths[..., None] - 1) * free
         nodes = Parameters(np.concatenate(coefficients), variance.reshape(-1, 1))
 
         logs, order = np.empty(len(nodes)), np.argsort(nodes.dispersion[:, 0])
@@ -60,30 +53,14 @@ class _Proposal:
             rows = order[span]
             logs[rows] = model.log_likelihood(self.data[rows // size], nodes.take(rows)).sum(axis=1)
         logs = logs.reshape(-1, size) + self.prior.density(coefficients, variance)
-        logs += np.log1p(standard**2 / degrees) @ (degrees + 1) / 2 + between.shape[1] * np.log(
-            widths
-        )
-        logs = np.where(inside, logs, -np.inf)
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-        return nodes, weights / weights.sum(axis=1, keepdims=True), offsets
-
-    def __call__(self, points: FloatArray) -> tuple[Parameters, FloatArray]:
-        return self.weigh(points)[:2]
-
-    def adapted(self, points: FloatArray) -> "_Proposal":
-        """A pilot with few effective points moves the proposal only part of the way."""
-        _, (weights,), (offsets,) = self.weigh(points)
-        trust, shift = 1 / (1 + 4 * points.shape[1] * weights @ weights), weights @ offsets
-        scatter = ((offsets - shift).T * weights) @ (offsets - shift)
-        covariance = self.covariance + trust * (scatter - self.covariance)
-        return replace(self, centre=self.centre + trust * shift, covariance=covariance)
+        return np.where(inside, logs + between.shape[1] * np.log(widths), -np.inf), nodes
 
 
 def integrate(
     model: LogisticMixed, data: FloatArray, prior: ScaledPrior, rng: np.random.Generator
 ) -> Mixture:
     log_prior = LogPrior.of(model, prior)
-    proposal = _Proposal(model, data, log_prior, *laplace(model, data, log_prior))
-    if len(data) == 1 and not model.in_study and np.isfinite(proposal.centre).all():
-        proposal = proposal.adapted(tabulated.sobol(_PILOT_NODES, proposal.centre.size, 1, rng))
-    return tabulated.integrate(model, data, proposal, _STUDY_NODES, rng)
+    mode, covariance = laplace(model, data, log_prior)
+    target = _Target(model, data, log_prior, mode, covariance)
+    proposal = Proposal(mode, covariance, np.repeat(_DEGREES, [1, mode.shape[1] - 1]))
+    return tabulated.by_importance(model, data, target, proposal, rng)

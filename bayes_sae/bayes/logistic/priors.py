@@ -11,8 +11,7 @@ from bayes_sae.bayes.tabulated import tabulate
 from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.core.errors import InputError
 from bayes_sae.models.base import Parameters
-from bayes_sae.models.logistic import checks
-from bayes_sae.models.logistic.ascent import ascend, positive_inverse, slopes
+from bayes_sae.models.logistic import ascent, checks
 from bayes_sae.models.logistic.model import LogisticMixed
 
 
@@ -66,14 +65,14 @@ class LogPrior:
         """The density at points of β and σ, with its derivatives there."""
         coefficients, deviation = points[:, :-1], points[:, -1]
         step = 1e-3 * deviation
-        low, height, high = (
+        low, value, high = (
             self.density(coefficients, (deviation + k * step) ** 2) for k in (-1, 0, 1)
         )
         slope = (high - low) / (2 * step)
         gradient = np.column_stack([self.precision * (self.centre - coefficients), slope])
         hessian = np.tile(-self.precision * np.eye(points.shape[1]), (len(points), 1, 1))
-        hessian[:, -1, -1] = (high - 2 * height + low) / step**2
-        return height, gradient, hessian
+        hessian[:, -1, -1] = (high - 2 * value + low) / step**2
+        return value, gradient, hessian
 
 
 def laplace(
@@ -81,13 +80,17 @@ def laplace(
 ) -> tuple[FloatArray, FloatArray]:
     """Each posterior's mode and covariance in log σ² and β, in that order; NaN with no mode."""
     start = np.append(model.start[:-1], np.sqrt(model.start[-1] ** 2 + model.balanced_spread / 4))
-    summit = ascend(model.trials, data, np.tile(start, (len(data), 1)), penalty=prior)
-    points = np.where(summit.found[:, None] & (summit.points[:, -1:] > 0), summit.points, start)
-    covariance = positive_inverse(slopes(model.trials, data, points).hessian + prior(points)[2])
+    optimum = ascent.ascend(model.trials, data, np.tile(start, (len(data), 1)), penalty=prior)
+    points = np.where(
+        optimum.converged[:, None] & (optimum.points[:, -1:] > 0), optimum.points, start
+    )
+    covariance = ascent.covariance(
+        ascent.expansion(model.trials, data, points).hessian + prior(points)[2]
+    )
     stretch = np.ones_like(points)
     stretch[:, -1], points[:, -1] = 2 / points[:, -1], 2 * np.log(points[:, -1])
     covariance *= stretch[:, None] * stretch[..., None]
-    points[~summit.found] = np.nan
+    points[~optimum.converged] = np.nan
     return np.roll(points, 1, axis=1), np.roll(covariance, 1, axis=(1, 2))
 
 

@@ -14,12 +14,13 @@ from bayes_sae.bayes.family import family_of
 from bayes_sae.bayes.mixture import Mixture
 from bayes_sae.bayes.poverty.priors import bounded
 from bayes_sae.bayes.priors import ScaledPrior
-from bayes_sae.core.arrays import FloatArray
+from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.models.base import Parameters
 from bayes_sae.models.poverty.model import PovertyModel
 from bayes_sae.models.unit_level.regression import Regression, Totals
 from bayes_sae.models.unit_level.stacks import with_eigenvalues_at_least
 from bayes_sae.models.unit_level.weighted import WeightedSample
+from bayes_sae.numerics.importance import SETS, checked, sobol
 
 _STUDY_NODES = 64
 #: The ratio is drawn from its posterior to this power, since its tail matters to a variance.
@@ -36,8 +37,11 @@ class _Regressions:
     coefficients: FloatArray  # (R, G, p)
     roots: FloatArray  # (G, p, p) of their covariance over the unit variance
     residual: FloatArray  # (R, G)
+    rng: np.random.Generator
 
-    def __call__(self, points: FloatArray) -> tuple[Parameters, FloatArray]:
+    def __call__(self, count: int, alone: bool) -> tuple[Parameters, FloatArray, IntArray]:
+        sets = SETS if alone else 2
+        points = sobol(count, 2 + self.coefficients.shape[2], SETS if alone else 1, self.rng)
         model, proposal = self.model, np.nan_to_num(self.weights, nan=1) ** _FLATTENING
         proposal /= proposal.sum(axis=1, keepdims=True)
         chosen = np.array([np.searchsorted(np.cumsum(row[:-1]), points[:, 0]) for row in proposal])
@@ -54,7 +58,8 @@ class _Regressions:
             )
         dispersion = np.column_stack([(self.ratios[chosen] * variance).ravel(), variance.ravel()])
         nodes = Parameters(np.concatenate(coefficients), dispersion)
-        return nodes, bounded(model, nodes, weights / weights.sum(axis=1, keepdims=True))
+        weights = bounded(model, nodes, weights / weights.sum(axis=1, keepdims=True))
+        return nodes, checked(weights, alone=alone), np.arange(count) // (count // sets)
 
 
 def integrate(
@@ -67,5 +72,5 @@ def integrate(
     if isinstance(sample, WeightedSample):
         centres, covariance = sample.coefficients(own, grid.spread), sample.covariance(grid.spread)
     roots = with_eigenvalues_at_least(covariance[0], 0, 0.5)
-    place = _Regressions(model, grid.spread[0], grid.weights, centres, roots, fits.residual)
-    return tabulated.integrate(model, data, place, _STUDY_NODES, rng)
+    place = _Regressions(model, grid.spread[0], grid.weights, centres, roots, fits.residual, rng)
+    return tabulated.integrate(model, data, place, _STUDY_NODES)

@@ -2,22 +2,21 @@
 
 import numpy as np
 
-from bayes_sae.bayes.grid import STUDY_ACCURACY, place_nodes
 from bayes_sae.bayes.mixture import Mixture
 from bayes_sae.bayes.priors import ScaledPrior
+from bayes_sae.bayes.unit_level import importance
 from bayes_sae.bayes.unit_level.nodes import Nodes, mix
 from bayes_sae.bayes.unit_level.priors import tail_power, unbounded
 from bayes_sae.core.arrays import FloatArray
 from bayes_sae.models.unit_level.model import UnitLevelModel
 from bayes_sae.models.unit_level.regression import Totals
+from bayes_sae.numerics.grid import STUDY_ACCURACY, place_nodes
 
 
 def integrate(
     model: UnitLevelModel, data: FloatArray, prior: ScaledPrior, rng: np.random.Generator
 ) -> Mixture:
     if model.effects.count > 1:
-        from bayes_sae.bayes.unit_level import importance  # scipy.stats is slow to import
-
         return importance.integrate(model, data, prior, rng)
     totals = Totals.of(model.sample, data)
 

@@ -77,7 +77,7 @@ class CensusModel(Model):
             self.settings |= {"survey": units.survey.settings}
         self._weigh_sample()
         self._check_sizes()
-        self._covariates = compare_covariates(units, census)
+        self._covariates = compare_covariates(units, census, self.population_weights)
         if self._covariates.warning:
             warn(self._covariates.warning, DataWarning)
 
@@ -160,6 +160,21 @@ class CensusModel(Model):
 
     def law_with(self, mean: FloatArray, variance: FloatArray) -> Law:
         return self.range.law(mean, variance)
+
+    def known_part(self, data: FloatArray) -> FloatArray:
+        """The linked units' part of each area's average: (R or 1, M)."""
+        return np.zeros((1, len(self.areas)))
+
+    def own_law(self, data: FloatArray, mean: FloatArray, variance: FloatArray) -> Law:
+        """The targets' own distribution given the data, with these moments."""
+        return self.range.own_law(mean, variance, self.known_part(data))
+
+    def _share_range(self) -> Range:
+        """The range of a share of ones."""
+        cells, units = self.census.cells, self.census.units
+        whole = (units == np.rint(units)) & (self._columns.census_weight is None)
+        grain = cells.total(cells.noise) / np.where(cells.covered > 0, cells.covered, 1) / 2
+        return Range(0.0, 1.0, grain, cells.covered, np.where(whole, units, 0))
 
     @property
     def observations(self) -> int:

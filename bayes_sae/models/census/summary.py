@@ -37,7 +37,7 @@ class CensusSummary:
     units: FloatArray  # (M,)
     totals: FloatArray  # (M,) of the weights
     means: FloatArray  # (M, p)
-    squares: FloatArray  # (p, p) the mean outer product over the whole census
+    squares: FloatArray  # (M, p, p) the mean outer products
     linked: FloatArray | None  # (n,) each sampled unit's weight in the census
     notes: tuple[str, ...]
 
@@ -126,18 +126,19 @@ def summarise(
             "0. Correct them, or remove those rows."
         )
     positions, notes = match_labels(sample.labels, areas, "census")
-    gram, linked = tally.gram, None
+    cells, grams, linked = tally.cells(totals, exact_rows), tally.grams.copy(), None
     if reader.links is not None:
         linked = reader.links.weights(positions[sample.codes])
-        gram = gram + (sample.basis.T * linked) @ sample.basis
+        for place, column in enumerate(sample.basis.T * linked):
+            np.add.at(grams[:, place], positions[sample.codes], column[:, None] * sample.basis)
     return CensusSummary(
         areas,
         positions,
-        tally.cells(totals, exact_rows),
+        cells,
         units,
         totals,
         sums / totals[:, None],
-        gram / totals.sum(),
+        grams / totals[:, None, None],
         linked,
         tuple(notes),
     )

@@ -15,7 +15,7 @@ import numpy as np
 from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.core.errors import InputError
 from bayes_sae.models.census.cells import Cells
-from bayes_sae.models.quadrature import gauss_rules
+from bayes_sae.numerics.quadrature import gauss_rules
 
 #: Distinct rows are told apart up to this many.
 DISTINCT_ROWS = 2**17
@@ -142,9 +142,9 @@ class Tally:
         return scatter / np.where(held > 0, held, np.inf)[:, None, None]
 
     @property
-    def gram(self) -> FloatArray:
-        """The weighted sum of every row's outer product."""
-        return self._grams.sum(axis=0)
+    def grams(self) -> FloatArray:
+        """Each area's weighted sum of its rows' outer products."""
+        return self._grams
 
 
 def two_points(variance: FloatArray, third: FloatArray) -> tuple[FloatArray, FloatArray]:

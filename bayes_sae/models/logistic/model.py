@@ -11,7 +11,6 @@ from scipy import special
 from bayes_sae.core.arrays import BoolArray, FloatArray, blocks, take_rows
 from bayes_sae.core.errors import InputError
 from bayes_sae.models.base import ALL, Parameters
-from bayes_sae.models.census.laws import Range
 from bayes_sae.models.census.model import FEW_UNITS, CensusModel
 from bayes_sae.models.census.sample import UnitSample
 from bayes_sae.models.census.summary import CensusColumns
@@ -81,7 +80,7 @@ class LogisticMixed(CensusModel):
         self.trials = Trials.merge(units.basis, self.codes, len(self.fitted))
         starts = self.trials.starts[np.searchsorted(self.fitted, np.arange(len(self.areas) + 1))]
         self.predictor = Predictor(Trials(starts, self.trials.rows, self.trials.counts), cells)
-        self.range = Range(0.0, 1.0, cells.total(cells.noise) / 2)
+        self.range = self._share_range()
         self._observe(self._summarise(units.response[None]), units.response)
 
         self.target_name = f"share of {name}"
@@ -105,10 +104,10 @@ class LogisticMixed(CensusModel):
         data = _sums(Grouping(units.codes, count), units.basis, units.response[None])
         level = units.basis.mean(axis=0) * special.logit(units.response.mean())
         trials = Trials.merge(units.basis, units.codes, count)
-        summit = ascend(trials, data, np.append(level, _FIRST_DEVIATION)[None])
-        if not summit.found[0]:
+        optimum = ascend(trials, data, np.append(level, _FIRST_DEVIATION)[None])
+        if not optimum.converged[0]:
             raise checks.explain_failure(units)
-        return summit.points[0]
+        return optimum.points[0]
 
     def _summarise(self, responses: FloatArray) -> FloatArray:
         sums = _sums(self.grouping, self.units.basis, responses)
@@ -128,7 +127,7 @@ class LogisticMixed(CensusModel):
             )
         ones = self.in_all_areas(self.ones(data))[:, areas]
         moments = self.predictor.take(areas).moments(ones, coefficients, np.sqrt(variance))
-        return self.range.take(areas).law(*moments)
+        return self.range.take(areas).own_law(moments[0], moments[1], np.zeros(()))
 
     def target(self, data: FloatArray, parameters: Parameters, areas: slice = ALL) -> Law:
         return self.law_at(data, parameters.coefficients[:, None], parameters.dispersion, areas)
@@ -186,7 +185,7 @@ class LogisticMixed(CensusModel):
     def _shares(self, chances: FloatArray, rng: np.random.Generator) -> FloatArray:
         """True shares given the cells' ``chances``. A small area's units are drawn one by one."""
         cells = self.census.cells
-        shares = self.range.law(*self.predictor.given(chances)).draw(rng)
+        shares = self.own_law(self.data, *self.predictor.given(chances)).draw(rng)
         for area in np.flatnonzero(cells.units <= FEW_UNITS).tolist():
             shape = (len(chances), max(round(cells.units[area]), 1))
             own = np.take_along_axis(chances, cells.pick(area, shape, rng), axis=1)

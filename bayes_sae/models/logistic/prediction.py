@@ -13,7 +13,7 @@ from bayes_sae.core.arrays import FloatArray, blocks, take_rows
 from bayes_sae.models.census.cells import Cells
 from bayes_sae.models.census.tally import two_points
 from bayes_sae.models.logistic.trials import Trials
-from bayes_sae.models.quadrature import gauss_rules, hermite
+from bayes_sae.numerics.quadrature import gauss_rules, hermite
 
 #: Values of s at which the variance is averaged, and values of z from which their law is built.
 _TOTALS, _EFFECTS = 4, 9

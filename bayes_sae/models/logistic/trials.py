@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sae.core.arrays import FloatArray, IntArray
-from bayes_sae.models.quadrature import hermite
+from bayes_sae.numerics.quadrature import hermite
 
 _MODE_STEPS, _MOST_POINTS = 100, 61
 #: Keeps the odds finite, whatever the parameters.

@@ -61,11 +61,15 @@ class Average(Indicator):
         return self.each(incomes) @ weights / weights.sum()
 
 
+def _equal(weights: FloatArray) -> bool:
+    return bool(np.ptp(weights) <= 1e-9 * weights.max())
+
+
 class _Ordered(Indicator):
     """``of_sorted`` also takes a row of weights for each population."""
 
     def of(self, incomes: FloatArray, weights: FloatArray) -> FloatArray:
-        if np.ptp(weights) == 0:
+        if _equal(weights):
             return self.of_sorted(np.sort(incomes, axis=1), weights)
         incomes, weights = incomes[:, weights > 0], weights[weights > 0]
         first = np.argsort(weights)  # so that equal incomes come in one order
@@ -75,7 +79,11 @@ class _Ordered(Indicator):
 
 @dataclass(frozen=True)
 class Quantile(_Ordered):
-    """Under equal weights this is the default quantile of R and of NumPy."""
+    """Under equal weights this is the default quantile of R and of NumPy.
+
+    Under unequal ones it is the least income with that share of the weight at or below it, or the
+    midpoint of the next step where the share is met exactly (Eurostat's rule).
+    """
 
     name: str
     level: float
@@ -87,13 +95,13 @@ class Quantile(_Ordered):
     def of_sorted(self, incomes: FloatArray, weights: FloatArray) -> FloatArray:
         if incomes.shape[1] == 1:
             return incomes[:, 0]
-        places = np.atleast_2d(np.cumsum(weights, axis=-1) - weights / 2)
-        wanted = places[:, :1] + self.level * (places[:, -1:] - places[:, :1])
-        pair = (places[:, 1:-1] <= wanted).sum(axis=1, keepdims=True) + np.arange(2)
-        (start, stop), (low, high) = (
-            np.take_along_axis(values, pair, axis=1).T for values in (places, incomes)
-        )
-        return low + (high - low) * (wanted[:, 0] - start) / (stop - start)
+        if _equal(weights):
+            below, rest = divmod(self.level * (incomes.shape[1] - 1), 1)
+            low, high = incomes[:, int(below)], incomes[:, int(below) + 1]
+            return low + (high - low) * rest
+        shares = np.atleast_2d(np.cumsum(weights, axis=-1) / weights.sum(axis=-1, keepdims=True))
+        pair = [(shares[:, :-1] < self.level + slack).sum(axis=1) for slack in (-1e-12, 1e-12)]
+        return np.take_along_axis(incomes, np.column_stack(pair), axis=1).mean(axis=1)
 
 
 @dataclass(frozen=True)
@@ -195,12 +203,14 @@ def refuse_unsuitable(indicator: Indicator, transform: Transform, census_weight:
         )
 
 
-def range_of(indicator: Indicator, transform: Transform, least: float, unit: FloatArray) -> Range:
-    """Where an indicator lies, given the ``least`` sampled income and one unit's share, (M,)."""
+def range_of(indicator: Indicator, transform: Transform, least: float, shares: Range) -> Range:
+    """Where an indicator lies, given the ``least`` sampled income and a head count's range."""
     if isinstance(indicator, Average) and indicator.line is not None:
-        power = indicator.power
+        if not (power := indicator.power) or shares.grain is None:
+            return shares
         # A shortfall that is uniform between 0 and 1 gives a typical poor unit's part.
-        return Range(0.0, (1 - min(least, 0) / indicator.line) ** power, unit / (2 * power + 2))
+        most = (1 - min(least, 0) / indicator.line) ** power
+        return Range(0.0, most, shares.grain / (power + 1), shares.unknown)
     if isinstance(indicator, Gini):
         return Range(0.0, 1.0)
     return Range() if isinstance(indicator, Function) else Range(transform.floor)

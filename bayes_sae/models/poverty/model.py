@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_sae.core.arrays import FloatArray, blocks
+from bayes_sae.core.arrays import FloatArray, IntArray, blocks
 from bayes_sae.core.display import number
 from bayes_sae.core.errors import DataWarning, InputError, collecting, warn
 from bayes_sae.core.options import check_count
@@ -35,6 +35,7 @@ from bayes_sae.models.poverty.indicators import (
     refuse_unsuitable,
 )
 from bayes_sae.models.poverty.normality import check_normality
+from bayes_sae.models.poverty.pooling import draw_groups
 from bayes_sae.models.poverty.prediction import ClosedForm, Effects, Predictor
 from bayes_sae.models.poverty.regression import TransformedModel, nested_error
 from bayes_sae.models.poverty.simulation import Linked, draw_targets, resampled_variance
@@ -113,6 +114,8 @@ class PovertyModel(TransformedModel):
         self._read_census(census, columns, Tally(anchor, rough.unit_variance**0.5), _EXACT_ROWS)
         self._hold_regression(rough)
         self._check_clusters(self.transform.forward(units.response))
+        if caution := self._normality(self._first_fit)[0].warning:
+            warn(caution, DataWarning)
         self._notes = (wording.transform(self.transform, units, estimated, link), *self.notes)
         self.settings = {
             **self.settings,
@@ -159,7 +162,8 @@ class PovertyModel(TransformedModel):
         self.line = indicator.line if isinstance(indicator, Average) else None
         cells, incomes = self.census.cells, self.units.response
         refuse_unsuitable(indicator, self.transform, self.settings["census_weight"])
-        self.range = range_of(indicator, self.transform, incomes.min(), cells.total(cells.noise))
+        self.range = range_of(indicator, self.transform, incomes.min(), self._share_range())
+        self.additive = isinstance(indicator, Average)
         self.bounds = (self.range.low, self.range.high)
         self._populations = simulated.Populations(
             cells, self.census.totals, indicator, self.transform, self.bounds
@@ -224,11 +228,22 @@ class PovertyModel(TransformedModel):
             extra[..., 2] = self._resampled
         return np.concatenate([inner, extra], axis=-1)
 
+    def known_part(self, data: FloatArray) -> FloatArray:
+        return self.in_all_areas(data[..., -3])
+
+    def pooled_draws(
+        self, codes: IntArray, parameters: Parameters, rng: np.random.Generator
+    ) -> FloatArray:
+        effects = self._effects(self.inner.data, parameters).drawn(rng)
+        linked = self._linked(self.units.response[None], np.zeros(()))
+        return draw_groups(self._populations, codes, effects, linked, rng)
+
     def law_at(self, data: FloatArray, effects: Effects, areas: slice = ALL) -> Deferred:
         """The law of the targets, given the law of their effects."""
-        mean = self.predictor.mean(effects, areas) + self.in_all_areas(data[..., -3])[:, areas]
+        known = self.known_part(data)[:, areas]
+        mean = self.predictor.mean(effects, areas) + known
         variance = partial(self.predictor.variance, effects, areas)
-        return Deferred(np.clip(mean, *self.bounds), variance, self.range.take(areas))
+        return Deferred(np.clip(mean, *self.bounds), variance, self.range.take(areas), known)
 
     def target(self, data: FloatArray, parameters: Parameters, areas: slice = ALL) -> Deferred:
         return self.law_at(data, self._effects(self.inner_data(data), parameters, areas), areas)
@@ -261,7 +276,7 @@ class PovertyModel(TransformedModel):
         incomes = self.transform.back(values)
         data = self._extend(self.inner.data_of(values), incomes)
         effects = Effects(coefficients[:, None], parameters.dispersion[:, 1:], drawn, 0 * drawn)
-        linked = self._linked(incomes, self.in_all_areas(data[..., -3]))
+        linked = self._linked(incomes, self.known_part(data))
         tools = (self.predictor, self._populations, self.range)
         return data, draw_targets(*tools, effects, linked, errors.sampling, rng)
 
@@ -309,9 +324,13 @@ class PovertyModel(TransformedModel):
             self.predictor.check_reach(effects, float(parameters.dispersion[0, 0]))
         return parameters
 
+    def _normality(self, parameters: Parameters) -> list[Exhibit]:
+        areas = self.inner.residuals(self.inner.data, parameters)[0]
+        return check_normality(self.unit_residuals(parameters), areas)
+
     def exhibits(self, parameters: Parameters) -> list[Exhibit]:
-        residuals = self.unit_residuals(parameters), self.residuals(self.data, parameters)[0]
-        return [*check_normality(*residuals), *super().exhibits(parameters)]
+        """Normality is judged at the first fit, so that one warning serves every estimator."""
+        return [*self._normality(self._first_fit), *super().exhibits(parameters)]
 
     def _statistic(self, responses: FloatArray, weights: FloatArray) -> float:
         return float(self.indicator.of(responses[None], weights)[0])

@@ -8,7 +8,7 @@ parameters, a for areas, C for their cells and K for values of v.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,9 +17,8 @@ from bayes_sae.models.census.cells import Cells
 from bayes_sae.models.poverty.indicators import Average
 from bayes_sae.models.poverty.moments import unit_moments
 from bayes_sae.models.poverty.transforms import Transform
-from bayes_sae.models.quadrature import hermite
+from bayes_sae.numerics.quadrature import hermite
 
-_LOG_TOLERANCE = math.log(1e-7)
 _FEWEST_POINTS, _MOST_POINTS = 5, 61
 
 
@@ -45,11 +44,10 @@ class Effects:
     def take(self, rows: slice) -> "Effects":
         return Effects(*(take_rows(part, rows) for part in vars(self).values()))
 
-    def rule(self) -> tuple[FloatArray, FloatArray]:
-        """A rule in v. Its error falls like v's share of a unit's variance, to the power K."""
-        shares = np.nan_to_num(self.variance / (self.variance + self.unit_variance))
-        order = math.ceil(_LOG_TOLERANCE / math.log(np.clip(shares.max(), 1e-3, 0.99)))
-        return hermite(min(max(order, _FEWEST_POINTS), _MOST_POINTS))
+    def drawn(self, rng: np.random.Generator) -> "Effects":
+        """One value of each v, as a law with no variance."""
+        values = self.mean + np.sqrt(self.variance) * rng.standard_normal(self.mean.shape)
+        return replace(self, mean=values, variance=np.zeros_like(values))
 
     def at(self, points: FloatArray) -> FloatArray:
         """(K, R, a)."""
@@ -61,13 +59,20 @@ class Predictor(ABC):
     """One indicator over a census. Its methods give (R, a)."""
 
     cells: Cells
+    tolerance: float = field(default=1e-7, kw_only=True)
 
     @abstractmethod
     def given(self, scene: Scene, effects: FloatArray) -> tuple[FloatArray, FloatArray]:
         """A and C at ``effects``, (K, R, a)."""
 
+    def rule(self, effects: Effects) -> tuple[FloatArray, FloatArray]:
+        """A rule in v. Its error falls like v's share of a unit's variance, to the power K."""
+        shares = np.nan_to_num(effects.variance / (effects.variance + effects.unit_variance))
+        order = math.ceil(math.log(self.tolerance, np.clip(shares.max(), 1e-3, 0.99)))
+        return hermite(min(max(order, _FEWEST_POINTS), _MOST_POINTS))
+
     def _mean(self, scene: Scene, effects: Effects) -> FloatArray:
-        points, weights = effects.rule()
+        points, weights = self.rule(effects)
         means = self.given(scene, effects.at(points))[0]
         return means[0] + np.tensordot(weights, means - means[0], 1)  # exact for a constant
 
@@ -84,7 +89,7 @@ class Predictor(ABC):
     def variance(self, effects: Effects, areas: slice) -> FloatArray:
         parts = []
         for scene, some in self.scenes(effects, areas):
-            points, weights = some.rule()
+            points, weights = self.rule(some)
             means, noise = self.given(scene, some.at(points))
             means = means - means[0]
             centred = means - np.tensordot(weights, means, 1)
@@ -99,7 +104,7 @@ class Predictor(ABC):
         """
         parts, start = [], 0
         for scene, some in self.scenes(prior, areas):
-            points, weights = some.rule()
+            points, weights = self.rule(some)
             degrees = np.arange(1, len(points))
             norms = np.sqrt(np.cumprod(degrees, dtype=float))
             table = np.polynomial.hermite_e.hermevander(points, degrees[-1])[:, 1:] / norms

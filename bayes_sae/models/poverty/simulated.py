@@ -18,12 +18,14 @@ from bayes_sae.models.census.cells import Cells
 from bayes_sae.models.poverty.indicators import Function, Indicator
 from bayes_sae.models.poverty.prediction import Effects, Predictor, Scene
 from bayes_sae.models.poverty.transforms import Transform
+from bayes_sae.numerics.quadrature import hermite
 
 #: A larger area is simulated at this size, and its variance scaled down; not so for a function.
 MOST_UNITS = 2048
 #: The steps in the log of the total variance, and in the log of the unexplained share.
 _TOTAL_STEP, _SHARE_STEP = 0.3, -0.2
 _FURTHEST = 1.0
+_POINTS = 5
 _MOVES = ((_TOTAL_STEP, 0.0), (-_TOTAL_STEP, 0.0), (0.0, _SHARE_STEP))
 
 
@@ -45,7 +47,14 @@ class Populations:
         self, area: int, values: FloatArray, known: FloatArray, known_weights: FloatArray
     ) -> FloatArray:
         """``values``, (R, n), increase along each row. ``known`` are linked units' incomes."""
-        each = self.totals[area] * self.cells.covered[area] / max(values.shape[1], 1)
+        mass = self.totals[area] * self.cells.covered[area]
+        return self.complete(mass, values, known, known_weights)
+
+    def complete(
+        self, mass: float, values: FloatArray, known: FloatArray, known_weights: FloatArray
+    ) -> FloatArray:
+        """The same for any population whose simulated units have this total weight."""
+        each = mass / max(values.shape[1], 1)
         incomes, weights = self.transform.back(values), np.full(values.shape[1], each)
         if not len(known_weights):
             return self.indicator.of_sorted(incomes, weights)
@@ -69,7 +78,7 @@ class Simulated(Predictor):
 
     outline: FloatArray  # (3, M)
     grid: FloatArray  # (G,) evenly spaced changes in the level
-    #: Cubic pieces, (4, G − 1, M, 5): A, its slope and curvature in the total variance, its slope
+    #: Cubic pieces, (4, 5, G − 1, M): A, its slope and curvature in the total variance, its slope
     #: in the share, and the root of C.
     pieces: FloatArray
     noise_slopes: FloatArray  # (2, M) of log C
@@ -77,6 +86,10 @@ class Simulated(Predictor):
     simulations: int
     #: The variance of a simulated population's indicator over that of the real one's, (M,).
     coarseness: FloatArray
+
+    def rule(self, effects: Effects) -> tuple[FloatArray, FloatArray]:
+        """The table is nearly a polynomial in v, and has a Monte Carlo error of its own."""
+        return hermite(_POINTS)
 
     def changes(self, scene: Scene) -> FloatArray:
         """How far the outline lies from the first fit's: (3, R, a)."""
@@ -87,11 +100,11 @@ class Simulated(Predictor):
         wanted, step = np.nan_to_num(level + effects), self.grid[1] - self.grid[0]
         inside = np.clip(wanted, self.grid[0], self.grid[-1])
         piece = np.minimum((inside - self.grid[0]) // step, len(self.grid) - 2).astype(np.intp)
-        areas = np.arange(self.pieces.shape[2])[scene.areas]
-        cubic, square, linear, constant = self.pieces[:, piece, areas]
-        along = (inside - self.grid[piece])[..., None]
-        found = np.moveaxis(((cubic * along + square) * along + linear) * along + constant, -1, 0)
-        slope = ((3 * cubic * along + 2 * square) * along + linear)[..., 0]
+        count, along = self.pieces.shape[3], inside - self.grid[piece]
+        places = piece * count + np.arange(count)[scene.areas]
+        cubic, square, linear, constant = self.pieces.reshape(4, 5, -1).take(places, axis=2)
+        found = ((cubic * along + square) * along + linear) * along + constant
+        slope = (3 * cubic[0] * along + 2 * square[0]) * along + linear[0]
         mean = found[0] + slope * (wanted - inside) + total * (found[1] + total * found[2])
         by_total, by_share = self.noise_slopes[:, scene.areas]
         noise = found[4] ** 2 * np.exp(by_total * total + by_share * share)
@@ -99,7 +112,7 @@ class Simulated(Predictor):
 
     def error(self, effects: Effects) -> FloatArray:
         """The Monte Carlo standard error of each area's predictor, under one set of parameters."""
-        ((scene, _),), (points, weights) = self.scenes(effects, slice(None)), effects.rule()
+        ((scene, _),), (points, weights) = self.scenes(effects, slice(None)), self.rule(effects)
         noise = weights @ self.given(scene, effects.at(points))[1][:, 0]
         return np.sqrt(noise * self.coarseness / self.simulations)
 
@@ -212,7 +225,7 @@ def tabulate(
             "the indicator handle those, or use another transform or shift."
         )
     tables[..., 4] /= np.sqrt(coarseness)
-    pieces = CubicSpline(grid, tables).c
+    pieces = np.ascontiguousarray(np.moveaxis(CubicSpline(grid, tables).c, 3, 1))
     return Simulated(
         cells, outlines, grid, pieces, slopes, populations.bounds, simulations, coarseness
     )

@@ -38,7 +38,7 @@ def draw_targets(
     for scene, some in predictor.scenes(effects, slice(None)):
         rows = slice(start, start := start + len(some.mean))
         (mean,), (variance,) = predictor.given(scene, some.mean[None])
-        targets = limits.law(mean + linked.part[rows], variance).draw(rng)
+        targets = limits.own_law(mean + linked.part[rows], variance, linked.part[rows]).draw(rng)
         for area in one_by_one.tolist():
             size = populations.size(
                 area, np.inf if isinstance(indicator, Function) else _MOST_UNITS

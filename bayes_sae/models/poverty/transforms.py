@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_sae.core.arrays import FloatArray
 from bayes_sae.core.display import number
-from bayes_sae.core.errors import BoundaryWarning, InputError, choose, warn
+from bayes_sae.core.errors import BoundaryWarning, DataWarning, InputError, choose, warn
 from bayes_sae.models.census.sample import UnitSample
 from bayes_sae.models.unit_level.regression import Regression, Totals
 from bayes_sae.models.unit_level.sample import Sample
@@ -110,6 +110,70 @@ def _minimise(criterion: Callable[[float], float], grid: FloatArray) -> tuple[fl
     return float(found.x), False
 
 
+def _mean_log_slope(transform: Transform, incomes: FloatArray) -> float:
+    """The log of the Jacobian, for each unit.
+
+    The slope at the least income grows without limit as the shift nears it. Where k units tie
+    there, that would outweigh any misfit, so they get the mean slope up to the 2k-th income.
+    """
+    logs, least = transform.log_slope(incomes), incomes.min()
+    if 1 < (count := int((tied := incomes == least).sum())) < len(incomes):
+        reach = np.sort(incomes)[min(2 * count, len(incomes)) - 1]
+        rise = transform.forward(reach) - transform.forward(least)
+        logs[tied] = np.log(rise / (reach - least))
+    return float(logs.mean())
+
+
+def _search(
+    incomes: FloatArray,
+    name: str,
+    shift: float | None,
+    power: float | None,
+    fit: Callable[[FloatArray], RoughFit],
+) -> tuple[Transform, str, bool]:
+    """The best transform, what was estimated, and whether that is at the end of its range."""
+
+    def criterion(transform: Transform) -> float:
+        slope = np.exp(_mean_log_slope(transform, incomes))
+        return fit(transform.forward(incomes) / slope).deviance
+
+    least, spread = float(incomes.min()), float(incomes.std())
+    if name == "log":
+        if shift is not None:
+            return Transform(0.0, shift), "", False
+
+        def shifted(log_gap: float) -> Transform:
+            return Transform(0.0, spread * float(np.exp(log_gap)) - least)
+
+        best, at_end = _minimise(lambda point: criterion(shifted(point)), _LOG_GAPS)
+        return shifted(best), "shift", at_end
+    base = shift if shift is not None else 0.0 if least > 0 else spread / 100 - least
+    if power is not None:
+        return Transform(power, base), "", False
+    best, at_end = _minimise(lambda point: criterion(Transform(point, base)), _POWERS)
+    return Transform(best, base), "power", at_end
+
+
+def _warn_of_losses(
+    units: UnitSample, transform: Transform, search: Callable[[FloatArray], Transform]
+) -> None:
+    """Name a few isolated low incomes if the other incomes' own transform would rule them out."""
+    incomes, ordered = units.response, np.sort(units.response)
+    gaps = np.diff(ordered[: max(len(ordered) // 100, 3) + 1])
+    rest = ordered[gaps.argmax() + 1]
+    if gaps.max() <= ordered[len(ordered) // 4] - rest or rest == ordered[-1]:
+        return
+    other = search(np.maximum(incomes, rest))
+    if (low := incomes <= other.floor).any():
+        warn(
+            f"The response {units.response_name!r} is as low as {number(ordered[0])} in "
+            f"{name_rows(low, units.names)}, far below the rest. That moves the shift from "
+            f"{number(other.shift)} to {number(transform.shift)}, and every area's estimate with "
+            "it. Correct the value if it is a mistake, or use flexible=True, which needs no shift.",
+            DataWarning,
+        )
+
+
 def settle(
     units: UnitSample, name: Any, shift: Any, power: Any, fit: Callable[[FloatArray], RoughFit]
 ) -> tuple[Transform, str]:
@@ -129,26 +193,9 @@ def settle(
             f"{number(0.0 - incomes.min())}, or leave shift= out to have it chosen."
         )
 
-    def criterion(transform: Transform) -> float:
-        slope = np.exp(transform.log_slope(incomes).mean())
-        return fit(transform.forward(incomes) / slope).deviance
-
-    least, spread = float(incomes.min()), float(incomes.std())
-    if name == "log":
-        if shift is not None:
-            return Transform(0.0, shift), ""
-
-        def shifted(log_gap: float) -> Transform:
-            return Transform(0.0, spread * float(np.exp(log_gap)) - least)
-
-        best, at_end = _minimise(lambda point: criterion(shifted(point)), _LOG_GAPS)
-        transform, estimated = shifted(best), "shift"
-    else:
-        base = shift if shift is not None else 0.0 if least > 0 else spread / 100 - least
-        if power is not None:
-            return Transform(power, base), ""
-        best, at_end = _minimise(lambda point: criterion(Transform(point, base)), _POWERS)
-        transform, estimated = Transform(best, base), "power"
+    transform, estimated, at_end = _search(incomes, name, shift, power, fit)
+    if shift is None:
+        _warn_of_losses(units, transform, lambda rest: _search(rest, name, None, power, fit)[0])
     if at_end:
         warn(
             f"The best {estimated}, {number(getattr(transform, estimated))}, is at the end of the "

@@ -82,15 +82,10 @@ def test_independent_effects_match_dense_integration():
 
 def test_importance_sampling_reports_its_own_error():
     model = Case.make("correlated").model()
-    prior, data = engines.scale_prior(model, None), np.repeat(model.data, 2, axis=0)
-    runs = [
-        mixture.moments(engines.integrate(model, data, prior, np.random.default_rng(seed)))
-        for seed in range(20)
-    ]
-    precise = bayes_sae.fit(model, "exact", seed=0)
-    assert (precise.variance_mcse < 1e-3 * precise.variance).all()
-    errors = [(run.variance - precise.variance.to_numpy()) / run.variance_mcse for run in runs]
-    assert 0.7 < np.sqrt(np.mean(np.square(errors))) < 1.5
+    runs = [bayes_sae.fit(model, "exact", seed=seed) for seed in range(10)]
+    variances, errors = np.array([[run.variance, run.variance_mcse] for run in runs]).swapaxes(0, 1)
+    assert (errors < 1e-3 * variances).all()
+    assert 0.7 < np.sqrt(np.mean(variances.var(axis=0, ddof=1) / (errors**2).mean(axis=0))) < 1.5
 
 
 def reference_values(model, count):

@@ -153,7 +153,8 @@ def test_covariates_that_differ_between_the_tables_are_reported():
     table = model.exhibits(frequentist.fit(model).batch.parameters)[-1].table.set_index("term")
     expected = CENSUS.groupby("area")["x2"].mean()[SAMPLE["area"]].mean() + 0.8
     assert table.loc["x2", "census mean"] == pytest.approx(expected)
-    spread = CENSUS["x2"].std(ddof=0) / SAMPLE["x2"].std(ddof=0)
+    mix = CENSUS["area"].map(SAMPLE["area"].value_counts() / CENSUS["area"].value_counts())
+    spread = np.cov(CENSUS["x2"], aweights=mix.fillna(0), ddof=0) ** 0.5 / SAMPLE["x2"].std(ddof=0)
     assert table.loc["x2", "census s.d. / sample s.d."] == pytest.approx(spread)
 
 

@@ -68,9 +68,14 @@ def test_weighted_statistics_match_repeated_units():
     incomes, weights = rng.lognormal(size=(3, 400)), rng.integers(0, 5, 400)
     repeated = np.repeat(incomes, weights, axis=1)
     np.testing.assert_allclose(Gini().of(incomes, 1.0 * weights), gini(repeated))
-    found = Quantile("", 0.3).of(incomes, 1.0 * weights)
-    assert (np.quantile(repeated, 0.295, axis=1) < found).all()
-    assert (np.quantile(repeated, 0.305, axis=1) > found).all()
+    for level in (0.3, 0.5):
+        np.testing.assert_allclose(
+            Quantile("", level).of(incomes, 0.37 * weights),
+            np.quantile(repeated, level, axis=1, method="averaged_inverted_cdf"),
+        )
+    few, median = np.array([[10.0, 20, 30, 40, 100]]), Quantile("", 0.5)
+    assert median.of(few, np.array([6.0, 1, 1, 1, 1])) == 10
+    assert median.of(few, np.array([4.0, 1, 1, 1, 1])) == 15
     np.testing.assert_allclose(
         Quantile("", 0.3).of(incomes, np.ones(400)), np.quantile(incomes, 0.3, axis=1)
     )
