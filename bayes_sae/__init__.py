@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from bayes_sae.models.counts.model import PoissonGamma as PoissonGamma
     from bayes_sae.models.fay_herriot.model import FayHerriot as FayHerriot
     from bayes_sae.models.logistic.model import LogisticMixed as LogisticMixed
+    from bayes_sae.models.means.model import SurveyMeans as SurveyMeans
     from bayes_sae.models.poverty.model import PovertyModel as PovertyModel
     from bayes_sae.models.spatial.model import SpatialFayHerriot as SpatialFayHerriot
     from bayes_sae.models.temporal.model import RaoYu as RaoYu
@@ -59,6 +60,7 @@ _HOMES = {
     "RaoYu": "bayes_sae.models.temporal.model",
     "SpatialFayHerriot": "bayes_sae.models.spatial.model",
     "Survey": "bayes_sae.surveys.survey",
+    "SurveyMeans": "bayes_sae.models.means.model",
     "build": "bayes_sae.bayes.engines",
     "datasets": "bayes_sae.datasets",
     "fit": "bayes_sae.bayes.engines",

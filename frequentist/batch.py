@@ -138,6 +138,10 @@ class BatchFit(ABC, Generic[ModelType]):
             "reported there, which may be too small. raw=True gives the formula's own value."
         )
 
+    def interval_law(self) -> Law | None:
+        """The law whose quantiles are the default intervals, where the MSE alone is too little."""
+        return None
+
     def further_terms(self) -> dict[str, FloatArray]:
         """Parts of the second-order MSE that this model names apart."""
         return {}

@@ -21,6 +21,7 @@ from bayes_sae.models.census.groups import POOLED_DRAWS, Pooling, pooled_table
 from bayes_sae.models.joint import Joint
 from frequentist import uncertainty
 from frequentist.batch import BatchFit, refit
+from frequentist.intervals import law_about
 from frequentist.resampling import Plan, simulate
 
 _FAR, _BISECTIONS = 40.0, 60
@@ -101,7 +102,7 @@ class CombinableFit(Combinable):
     def _above(self, thresholds: FloatArray) -> FloatArray:
         working, mse, back = self._working()
         if working is self.batch:
-            return 1 - self.model.law_with(working.estimates, mse).cdf(thresholds[None])[0]
+            return 1 - law_about(working, "second-order", mse).cdf(thresholds[None])[0]
         scores, step = np.zeros(len(thresholds)), _FAR
         for _ in range(_BISECTIONS):
             step /= 2

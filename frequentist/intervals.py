@@ -10,6 +10,7 @@ from scipy import special
 from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.core.errors import InputError, choose
 from bayes_sae.core.memory import check_memory
+from bayes_sae.models.laws import Law
 from frequentist import fab, tuning
 from frequentist.batch import BatchFit, refit
 from frequentist.resampling import Plan, simulate
@@ -25,22 +26,28 @@ class Intervals:
     failures: IntArray | None = None  # (R,)
 
 
-def around(fit: BatchFit, mse: FloatArray, level: float) -> Intervals:
-    """The central interval of a law with the estimate as its mean and ``mse`` as its variance."""
-    law = fit.law_with(mse)
+def law_about(fit: BatchFit, name: str, mse: FloatArray) -> Law:
+    """The fit's own law for its analytic MSEs, or else one with the variance ``mse``."""
+    own = fit.interval_law() if name in FROM_MSE.values() else None
+    return own or fit.law_with(mse)
+
+
+def around(fit: BatchFit, name: str, mse: FloatArray, level: float) -> Intervals:
+    """The central interval that goes with the MSE method ``name``, whose value is ``mse``."""
+    law = law_about(fit, name, mse)
     lower, upper = (law.quantile(tail) for tail in ((1 - level) / 2, (1 + level) / 2))
     return Intervals(np.clip(lower, *fit.model.bounds), np.clip(upper, *fit.model.bounds))
 
 
 def _from_mse(fit: BatchFit, level: float, plan: Plan, *, name: str) -> Intervals:
-    return around(fit, assess(fit, name, plan).value, level)
+    return around(fit, name, assess(fit, name, plan).value, level)
 
 
 def matching(fit: BatchFit, name: str, mse: FloatArray, level: float, plan: Plan) -> Intervals:
     """The interval that goes with the MSE method ``name``, whose value ``mse`` is at hand."""
     working, back = fit.on_working_scale()
     if working is fit:
-        return around(fit, mse, level)
+        return around(fit, name, mse, level)
     found = _from_mse(working, level, plan, name=name)
     return Intervals(back(found.lower), back(found.upper))
 

@@ -290,7 +290,7 @@ class Fit(CombinableFit, Summarised):
         name = intervals.FROM_MSE.get(method)
         if name is not None and self.batch.on_working_scale()[0] is self.batch:
             mse = self._assess(name, replicates, seed, raw=False)[0].value
-            found = intervals.around(self.batch, mse, level)
+            found = intervals.around(self.batch, name, mse, level)
         else:
             found = intervals.intervals(self.batch, method, level, plan)
         frame = self._frame(lower=found.lower, upper=found.upper)

@@ -268,6 +268,12 @@ def _solve(
     """Newton's method on the distribution function, kept inside a shrinking bracket."""
     lower, upper = (np.full_like(value, bound) for bound in bounds)
     done = done | np.isnan(value)
+    # A share of few units has mass on each bound, where Newton's method has no density to follow.
+    if np.isfinite(bounds).all():
+        at_low = block.average(block.law.cdf(lower[:, None])) >= probability
+        at_high = block.average(block.law.cdf(np.nextafter(upper, lower)[:, None])) < probability
+        value = np.where(at_low, lower, np.where(at_high, upper, value))
+        done = done | at_low | at_high
     for step in range(_QUANTILE_STEPS):
         gap = block.average(block.law.cdf(value[:, None])) - probability
         density = block.average(block.law.pdf(value[:, None]))
@@ -283,9 +289,6 @@ def _solve(
         done = done | close
         if done.all():
             break
-    # A share of few units has mass on each bound, which a bracket closes on but never reaches.
-    for bound, end in zip(bounds, (lower, upper), strict=True):
-        value = np.where((end == bound) & (np.abs(value - bound) <= 1e-11 * width), bound, value)
     return value
 
 

@@ -108,6 +108,14 @@ EXAMPLES = {
         {"census": "schools"},
         _SCHOOLS_DESIGN,
     ),
+    "schools-means": Example(
+        "schools_sample",
+        "survey-means",
+        "api00 ~ meals",
+        {"area": "county"},
+        {"census": "schools"},
+        _SCHOOLS_DESIGN,
+    ),
     "schools-low-scores": Example(
         "schools_sample",
         "poverty-model",
@@ -220,4 +228,6 @@ def outlines(name: str) -> dict[str, Any]:
 def example(name: str) -> Any:
     """The usual model of a bundled table, ready to fit."""
     chosen = choose(name, EXAMPLES, "example")
-    return getattr(bayes_sae, MODELS[chosen.model])(**chosen.arguments())
+    keywords = chosen.arguments()
+    formula, data = keywords.pop("formula"), keywords.pop("data")
+    return getattr(bayes_sae, MODELS[chosen.model])(formula, data, **keywords)

@@ -1,8 +1,17 @@
 """What each model is, once: checked data, likelihood, each area's target, simulation."""
 
-from bayes_sae.models import counts, fay_herriot, logistic, poverty, spatial, temporal, unit_level
+from bayes_sae.models import (
+    counts,
+    fay_herriot,
+    logistic,
+    means,
+    poverty,
+    spatial,
+    temporal,
+    unit_level,
+)
 
-_FAMILIES = (fay_herriot, counts, unit_level, spatial, temporal, poverty, logistic)
+_FAMILIES = (fay_herriot, counts, unit_level, spatial, temporal, poverty, logistic, means)
 #: Every kind of model, by the name that the command knows it by.
 DESCRIPTIONS = {item.kind: item for family in _FAMILIES for item in family.DESCRIPTIONS}
 #: Each one's class in ``bayes_sae``.

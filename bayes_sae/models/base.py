@@ -127,7 +127,9 @@ class Model(Summarised, ABC):
     fitted: IntArray  # (m,) positions in ``areas``, in the order of the data's second axis
     data: FloatArray  # (1, m, ...) the observed data set
     direct: FloatArray  # (M,) NaN where unsampled
-    direct_variance: FloatArray  # (M,) NaN where unsampled or not estimable
+    direct_variance: FloatArray  # (M,) what the fit uses; NaN where unsampled or not estimable
+    #: (M,): the same before any smoothing or pooling. None where there was none.
+    design_variance: FloatArray | None = None
 
     #: What sets the precision of an area's own data (its sampling variance, sample size or
     #: exposure), (m,), and its name. Studies group areas by it.
@@ -139,6 +141,8 @@ class Model(Summarised, ABC):
     independent_areas: bool = True
     #: Whether the likelihood is a probability of counts, and so cannot be set against a density.
     discrete: bool = False
+    #: Whether a group's target is the weighted mean of its areas'. A Gini or a median is not.
+    additive: bool = True
     #: The areas' neighbours, where the model itself uses them.
     graph: Any = None
     #: Each area's population, (M,), where a row of the census need not be one unit.

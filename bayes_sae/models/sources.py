@@ -18,7 +18,7 @@ def tables_of(model: Model, column: Any = None) -> dict[str, pd.DataFrame]:
     Of a file that may be too large to hold, there is only enough to tell ``column`` by area.
     """
     found = {}
-    for name in ("population", "census", "data"):
+    for name in ("population", "census", "data", "survey"):
         if (table := model.arguments.get(name)) is not None:
             table = table.data if hasattr(table, "with_data") else table  # a survey's records
             with collecting(silent=True):

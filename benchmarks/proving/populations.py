@@ -28,6 +28,7 @@ def _schools() -> pd.DataFrame:
 def _earnings() -> pd.DataFrame:
     columns = {"area": "state", "puma": "puma", "income": "exp(lweekinc)", "educ": "educ"}
     table = _r_data("wooldridge", "census2000", **columns)
+    table["income"] = table["income"].round(2)  # to the cent, as it was before its log was taken
     low = table["income"] < 0.6 * np.median(table["income"])
     return table.assign(psu=table.groupby(["area", "puma"]).ngroup(), low_pay=low.astype(int))
 

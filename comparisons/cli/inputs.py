@@ -97,16 +97,17 @@ def _of_kind(
         # The flags that imply a model are alternatives, so the user's choice replaces the usual.
         replaced = set(chosen.implied_by) if set(chosen.implied_by) & set(given) else set()
         usual = example.arguments().items()
-        keywords = {name: value for name, value in usual if name in accepted.keys() - replaced}
+        keywords = {name: value for name, value in usual if name in {"data", *accepted} - replaced}
     named = {"formula": flags.formula[0] if flags.formula else None, "area": flags.area}
     keywords |= {name: value for name, value in named.items() if value is not None}
+    source = list(accepted)[1]  # the table or the survey
     required = [name for name, item in accepted.items() if item.default is item.empty]
-    if missing := [name for name in required if name not in {"data", *keywords, *given}]:
+    if missing := [name for name in required if name not in {source, *keywords, *given}]:
         raise InputError(f"A {chosen.kind} model needs {_flags(missing)}. See --help for examples.")
     used = [flag for flag in chosen.flags if flag.name in given]
     if flags.file is not None:
         keywords["data"] = data()
-    keywords["data"] = design.apply(keywords["data"])
+    keywords[source] = design.apply(keywords.pop("data"))
     keywords |= {flag.name: _keyword(flag, given[flag.name], reader) for flag in used}
     formulas = dict.fromkeys(flags.formula or [keywords["formula"]])
     return [constructor(**keywords | {"formula": formula}) for formula in formulas]

@@ -141,6 +141,7 @@ class FayHerriot(Model):
         self.data = frozen(responses[fitted][None])
         self._known = np.where(self.enumerated, responses, 0)
         self._use(variances)
+        self.design_variance = frozen(source.design_variance)
         if source.rule.smoothing == "none":  # to the last digit, whatever the transform
             stated = np.where(fitted, source.direct.variance, self.direct_variance)
             self.direct_variance = frozen(stated)
