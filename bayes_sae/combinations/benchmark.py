@@ -1,7 +1,7 @@
 """Make weighted estimates add up to totals, and say what that does to their errors."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -10,14 +10,18 @@ import pandas as pd
 
 from bayes_sae.combinations import conditioning, inputs
 from bayes_sae.combinations.conditioning import Constraint, Nodes
-from bayes_sae.core.arrays import FloatArray
+from bayes_sae.combinations.sums import Sums
+from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.core.display import number
 from bayes_sae.core.errors import DataWarning, InputError, listing, name_areas, warn
 from bayes_sae.models.base import Model
+from bayes_sae.models.joint import Joint
 
 METHODS = ("optimal", "difference", "ratio")
 #: Totals that leave less than this share of a posterior's nodes with any weight conflict with it.
 _FEW_NODES = 0.01
+#: Weights whose shares differ from the population's by more than this, in all, are something else.
+_OTHER_WEIGHTS = 0.2
 
 
 @dataclass(frozen=True)
@@ -31,23 +35,62 @@ class Side:
     averaged_risk: Callable[[Constraint, FloatArray | None], FloatArray | None]
 
 
-def read_constraint(model: Model, weights: Any, total: Any, variance: Any, by: Any) -> Constraint:
+def _own_totals(
+    model: Model, weights: FloatArray, codes: IntArray, names: pd.Index
+) -> tuple[FloatArray, FloatArray]:
+    """The weights that count, and each group's total by the survey itself.
+
+    A time with no direct estimate at all, such as a forecast, has no total and so no weight.
+    """
+    weights = np.where(inputs.idle(model, 1.0 * ~np.isnan(model.direct)), 0, weights)
+    lacking = (weights > 0) & np.isnan(model.direct)
+    populations = _are_populations(model, weights, codes)
+    if not (lacking.any() or (model.totals_from_records and populations)):
+        return weights, np.bincount(codes, weights * np.nan_to_num(model.direct)).astype(float)
+    own = model.direct_by(np.where(weights > 0, codes, -1), len(names))
+    if own is None or not populations:
+        reason = "it was not given as a Survey" if own is None else "these are not populations"
+        raise InputError(
+            f"The survey has no total of its own for these weights: it has no direct estimate for "
+            f"{name_areas(model.areas[lacking])}, and {reason}. Give total=, or set weights= to 0 "
+            "there."
+        )
+    sizes = np.bincount(codes, weights)
+    if (missed := np.isnan(own[1]) & (sizes > 0)).any():
+        warn(
+            f"The survey has no record in the group {listing(names[missed])}, so there is no total "
+            "to benchmark its areas to.",
+            DataWarning,
+        )
+    return np.where(missed[codes], 0, weights), sizes * np.nan_to_num(own[1])
+
+
+def _are_populations(model: Model, weights: FloatArray, codes: IntArray) -> bool:
+    """Whether each group's weights could be in proportion to its areas' populations."""
+    if model.unit_totals is None:
+        return True
+    units = model.unit_totals * (weights > 0)
+    shares = [
+        part / np.maximum(np.bincount(codes, part), 1e-300)[codes] for part in (weights, units)
+    ]
+    return bool(np.bincount(codes, np.abs(shares[0] - shares[1])).max() <= _OTHER_WEIGHTS)
+
+
+def read_constraint(
+    model: Model, weights: Any, total: Any = None, total_variance: Any = 0, by: Any = None
+) -> Constraint:
+    inputs.refuse_unless_additive(model, "Benchmarking")
     values, codes, names = inputs.group_weights(model, by, weights)
-    variances = inputs.by_group(model, variance, codes, names, "total_variance=")
+    variances = inputs.by_group(model, total_variance, codes, names, "total_variance=")
     if (variances < 0).any() or (total is None and variances.any()):
         raise InputError("total_variance= must be 0 or more, and goes with an outside total=.")
     if total is None:
-        if (lacking := (values > 0) & np.isnan(model.direct)).any():
-            raise InputError(
-                f"The survey has no total of its own, since it has no direct estimate for "
-                f"{name_areas(model.areas[lacking])}. Give total=, or set weights= to 0 there."
-            )
-        totals = np.bincount(codes, values * np.nan_to_num(model.direct)).astype(float)
+        values, totals = _own_totals(model, values, codes, names)
     elif len(names) > 1 and isinstance(total, Real):
-        raise InputError(f"With by=, total= needs a value for each group: {listing(names)}.")
+        raise InputError(f"total= needs a value for each group and time: {listing(names)}.")
     else:
         totals = inputs.by_group(model, total, codes, names, "total=")
-    means = totals / np.bincount(codes, values)
+    means = totals / np.where((sizes := np.bincount(codes, values)) > 0, sizes, np.nan)
     if (outside := (means < model.bounds[0]) | (means > model.bounds[1])).any():
         raise InputError(
             f"The total of the group {listing(names[outside])} needs a mean of "
@@ -108,6 +151,7 @@ def adjust(side: Side, constraint: Constraint, method: str, level: float) -> pd.
     adjusted, shares, direction = mean, None, variances * constraint.weights
     if method != "optimal":
         direction = estimates if method == "ratio" else np.ones(len(codes))
+        direction = np.where(inputs.idle(model, constraint.weights), 0, direction)
         room = constraint.sums(direction)
         shares = direction / np.where(room != 0, room, np.inf)[codes]
         adjusted = estimates + shares * gaps[codes]
@@ -137,3 +181,33 @@ def adjust(side: Side, constraint: Constraint, method: str, level: float) -> pd.
         "adjustment": adjusted - estimates,
     }
     return pd.DataFrame(columns, model.areas)
+
+
+def of_sums(
+    side: Side, constraint: Constraint, adjusted: FloatArray, weights: Any, level: float
+) -> dict[str, FloatArray]:
+    """Weighted means of the ``adjusted`` estimates, with their errors. ``weights`` is (M, H)."""
+    from scipy import sparse
+
+    count, both = weights.shape[1], sparse.hstack([weights, constraint.matrix]).tocsc()
+
+    def nodes() -> Iterator[tuple[FloatArray, Joint]]:
+        return ((shares, joint.of_sums(both)) for shares, joint in side.nodes())
+
+    # The means join the constrained sums as targets of no weight.
+    totals, mean = len(constraint.totals), np.nan_to_num(side.estimates) @ both
+    codes = np.append(np.zeros(count, dtype=np.intp), np.arange(totals))
+    joined = replace(constraint, weights=np.repeat([0.0, 1.0], [count, totals]), codes=codes)
+    if constraint.outside:
+        mean, variance, _ = conditioning.condition(nodes, joined, mean)
+    else:
+        variance = sum(
+            shares @ (joint.variance + (joint.mean - mean) ** 2) for shares, joint in nodes()
+        )
+    estimates = adjusted @ weights
+    risk = variance[:count] + (estimates - mean[:count]) ** 2
+    means = Sums(side.model, weights)
+    law = means.law_with(estimates, risk)
+    return means.rescaled(
+        estimates, risk, law.quantile((1 - level) / 2), law.quantile((1 + level) / 2)
+    )

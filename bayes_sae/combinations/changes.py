@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_sae.core.errors import DataWarning, InputError, choose, name_areas, warn
 from bayes_sae.models.base import Model
+from bayes_sae.tables.calendar import time_order
 
 
 def latest_times(model: Model) -> tuple[Any, Any] | None:
@@ -16,14 +17,6 @@ def latest_times(model: Model) -> tuple[Any, Any] | None:
     times = model.areas.get_level_values("time")[model.sampled].unique()
     earlier, later = times.sort_values(key=time_order)[-2:].tolist()
     return earlier, later
-
-
-def time_order(times: pd.Index) -> pd.Index:
-    """A key to sort times by, under which the text "10" follows "9"."""
-    if times.inferred_type != "string":
-        return times
-    numbers = pd.to_numeric(times, errors="coerce")
-    return times if numbers.isna().any() else numbers
 
 
 def _names(time: Any) -> set[str]:

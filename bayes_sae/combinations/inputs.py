@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.core.arrays import FloatArray, IntArray
+from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray
 from bayes_sae.core.display import label_columns
 from bayes_sae.core.errors import (
     DataWarning,
@@ -19,6 +19,7 @@ from bayes_sae.core.errors import (
 )
 from bayes_sae.models.base import Model
 from bayes_sae.models.sources import tables_of
+from bayes_sae.tables.calendar import time_order
 from bayes_sae.tables.frames import column_numbers, find_column
 from bayes_sae.tables.labels import loose_label
 
@@ -65,9 +66,9 @@ def _column(model: Model, name: Hashable, what: str) -> pd.Series:
         return pd.Series(model.areas.get_level_values(name), model.areas, name=name)
     tables = tables_of(model, name)
     table = next((table for table in tables.values() if name in table.columns), None)
+    if table is None and name == UNITS and model.unit_totals is not None:
+        return pd.Series(model.unit_totals, model.areas, name=name)
     if table is None and name == UNITS and "census" in tables:
-        if model.unit_totals is not None:
-            return pd.Series(model.unit_totals, model.areas, name=name)
         codes, labels = _row_areas(model, tables["census"])
         return pd.Series(np.bincount(codes), labels, name=name)
     if table is None:
@@ -86,7 +87,15 @@ def _column(model: Model, name: Hashable, what: str) -> pd.Series:
             * ("census" in tables)
         )
     values = (table[name] if len(labels) == len(table) else grouped.first()).set_axis(labels)
-    return values[_find(model.areas, labels) >= 0]
+    places = _find(model.areas, labels)
+    values, places = values[places >= 0], places[places >= 0]
+    if labels.nlevels == 1 or len(places) == len(model.areas):
+        return values
+    # A forecast, or a gap in a panel, has no row. It takes the value of its area's nearest.
+    rows = pd.Series(range(len(places)), places).reindex(range(len(model.areas)))
+    for fill in ("ffill", "bfill"):
+        rows = rows.groupby(model.areas.codes[0]).transform(fill)
+    return values.iloc[rows.dropna().astype(int)].set_axis(model.areas[rows.notna()])
 
 
 def _aligned(model: Model, given: Any, what: str) -> tuple[pd.DataFrame, np.ndarray]:
@@ -132,6 +141,21 @@ def _numbers(model: Model, given: Any, what: str) -> tuple[FloatArray, pd.Index,
     return values, frame.columns, present
 
 
+def refuse_unless_additive(model: Model, what: str) -> None:
+    if not model.additive:
+        raise InputError(
+            f"{what} means nothing for the {model.target_name}, since a group's value is not a mean "
+            "of its areas'. Use aggregate(), which pools their populations, or difference()."
+        )
+
+
+def periods(model: Model) -> IntArray:
+    """Each target's time, or response, as a number from 0. Areas are compared only within one."""
+    if model.areas.nlevels == 1:
+        return np.zeros(len(model.areas), dtype=np.intp)
+    return model.areas.get_level_values(1).factorize()[0]
+
+
 def weight_matrix(model: Model, weights: Any, what: str = "weights=") -> tuple[Any, pd.Index]:
     """Sparse (M, G) weights, with 0 for the areas that are absent, and each column's name."""
     from scipy import sparse
@@ -139,6 +163,8 @@ def weight_matrix(model: Model, weights: Any, what: str = "weights=") -> tuple[A
     values, names, _ = _numbers(model, weights, what)
     if not len(names):
         raise InputError(f"{what} has no columns. Give one for each sum.")
+    if (np.abs(values.sum(axis=0)) > 1e-9 * np.abs(values).sum(axis=0)).any():
+        refuse_unless_additive(model, "A weighted sum of areas")
     if not isinstance(weights, pd.DataFrame) and names[0] == 0:
         names = pd.Index(["combination"])
     return sparse.csc_array(values), names
@@ -157,8 +183,39 @@ def by_area(model: Model, given: Any, what: str, *, whole: bool = False) -> Floa
     return values[:, 0]
 
 
+def idle(model: Model, weights: FloatArray) -> BoolArray:
+    """The targets at times that have no weight at all."""
+    return (np.bincount(when := periods(model), weights) == 0)[when]
+
+
+def _within_periods(
+    model: Model, weights: FloatArray, codes: IntArray, names: pd.Index
+) -> tuple[IntArray, pd.Index]:
+    """Split groups that span several times. An ``idle`` target goes to the first, with no weight."""
+    when, used = periods(model), ~idle(model, weights)
+    times = model.areas.get_level_values(1).unique()
+    if len(np.unique(codes[used] * len(times) + when[used])) == len(np.unique(codes[used])):
+        return codes, names
+    order = np.argsort(np.argsort(time_order(times))) if times.name == "time" else range(len(times))
+    order = np.asarray(order)
+    cells, places = np.unique(codes[used] * len(times) + order[when[used]], return_inverse=True)
+    codes = np.zeros_like(codes)
+    codes[used] = places
+    labels = [names[cells // len(times)], times[np.argsort(order)[cells % len(times)]]]
+    return codes, pd.MultiIndex.from_arrays(labels)
+
+
+def mean_weights(model: Model, by: Any, weights: Any) -> tuple[FloatArray, IntArray, pd.Index]:
+    """As ``group_weights``, with weights that add up to 1 in each group."""
+    values, codes, names = group_weights(model, by, weights)
+    return values / np.bincount(codes, values)[codes], codes, names
+
+
 def group_weights(model: Model, by: Any, weights: Any) -> tuple[FloatArray, IntArray, pd.Index]:
-    """Each area's weight and group, and the groups' names. Without ``by`` there is one group."""
+    """Each area's weight and group, and the groups' names. Without ``by`` there is one group.
+
+    In a panel a group is a different one at each time, unless ``by`` is ``"area"``.
+    """
     values = by_area(model, weights, "weights=")
     if (values < 0).any():
         raise InputError(
@@ -175,6 +232,8 @@ def group_weights(model: Model, by: Any, weights: Any) -> tuple[FloatArray, IntA
             raise InputError(
                 f"by= has no group for {name_areas(model.areas[codes < 0])}. Give each area one."
             )
+    if model.areas.nlevels > 1 and not (isinstance(by, str) and by == "area"):
+        codes, names = _within_periods(model, values, codes, names)
     if (empty := np.bincount(codes, values) == 0).any():
         raise InputError(
             f"weights= is 0 in every area of the group {listing(names[empty])}. Give it a weight, "
@@ -202,7 +261,8 @@ def by_group(model: Model, given: Any, codes: IntArray, names: pd.Index, what: s
         return grouped.first().to_numpy()
     if isinstance(given, Mapping | pd.Series):
         given = pd.Series(given)
-        found = _find(names, given.index)
+        lone = names.nlevels > given.index.nlevels and len(names.unique(0)) == 1
+        found = _find(names.droplevel(0) if lone else names, given.index)
         if sorted(found) != list(range(len(names))):
             raise InputError(
                 f"{what} needs one value for each of the groups {listing(names)}, but has "

@@ -1,17 +1,19 @@
 """What a fit and a posterior both answer about several areas at once."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_sae.combinations import benchmark, changes, inputs, ranks
+from bayes_sae.combinations import benchmark as benchmarking
+from bayes_sae.combinations import changes, inputs, ranks
 from bayes_sae.combinations.conditioning import Constraint
-from bayes_sae.core.arrays import FloatArray, blocks
+from bayes_sae.core.arrays import FloatArray, IntArray, blocks
 from bayes_sae.core.errors import InputError, choose, label_text, name_areas
+from bayes_sae.core.memory import check_memory
 from bayes_sae.core.options import check_count, check_level, settle_seed
 from bayes_sae.models.base import Model
 from bayes_sae.models.joint import Joint
@@ -42,6 +44,10 @@ class Combinable(ABC):
     @abstractmethod
     def _draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         """Joint draws of the targets, or of one increasing function of them: (count, M)."""
+
+    @abstractmethod
+    def _pooled(self, codes: IntArray, names: pd.Index, level: float) -> pd.DataFrame:
+        """As ``aggregate``, for a model that is not ``additive``."""
 
     @abstractmethod
     def _above(self, thresholds: FloatArray) -> FloatArray: ...
@@ -77,13 +83,39 @@ class Combinable(ABC):
         """
         return self._table(*inputs.weight_matrix(self.model, weights), level)
 
-    def aggregate(self, by: Any, weights: Any, level: float = 0.95) -> pd.DataFrame:
-        """Weighted means by group. ``by`` and ``weights`` are each a column's name or a Series by
-        area. ``by=None`` gives the overall mean, and ``weights="units"`` counts a census's rows.
+    def aggregate(
+        self,
+        by: Any,
+        weights: Any,
+        level: float = 0.95,
+        *,
+        benchmark: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Weighted means by group, and within each time. A Gini or a quantile is that of the
+        group's pooled population.
+
+        Args:
+            by: A column's name or a Series by area. None gives the overall mean.
+            weights: The same; ``"units"`` counts a census's rows.
+            level: The level of the intervals.
+            benchmark: The keywords of ``benchmark``, to average its estimates.
         """
-        values, codes, names = inputs.group_weights(self.model, by, weights)
-        shares = values / np.bincount(codes, values)[codes]
-        return self._table(inputs.disjoint(shares, codes), names, level)
+        shares, codes, names = inputs.mean_weights(self.model, by, weights)
+        matrix, level = inputs.disjoint(shares, codes), check_level(level)
+        if benchmark is not None:
+            keywords = dict(benchmark)
+            method = keywords.pop("method", "optimal")
+            side, constraint = (
+                self._side(method),
+                benchmarking.read_constraint(self.model, **keywords),
+            )
+            adjusted = benchmarking.adjust(side, constraint, method, level)["estimate"].to_numpy()
+            return pd.DataFrame(
+                benchmarking.of_sums(side, constraint, adjusted, matrix, level), names
+            )
+        if not self.model.additive:
+            return self._pooled(codes, names, level)
+        return self._table(matrix, names, level)
 
     def difference(self, a: Hashable, b: Hashable, level: float = 0.95) -> pd.DataFrame:
         """Area ``a``'s target less area ``b``'s, in one row."""
@@ -109,7 +141,7 @@ class Combinable(ABC):
         draws: int | None = None,
     ) -> pd.DataFrame:
         """Each area's expected ``rank`` (1 is the largest), an interval for it, and its chance of
-        being among the ``top``, each with its Monte Carlo error.
+        being among the ``top``, each with its Monte Carlo error. Each time is ranked apart.
 
         A fit draws with its second-order MSE, so both sides allow for the estimated parameters.
         """
@@ -121,7 +153,9 @@ class Combinable(ABC):
             np.random.default_rng([seed, 11]),
             (check_level(level), check_count(top, "top")),
         )
-        found = ranks.summarise(lambda size: self._draw(size, rng), count, len(areas), *options)
+        check_memory(count, "draws", 12 * len(areas))
+        periods = inputs.periods(self.model)
+        found = ranks.summarise(lambda size: self._draw(size, rng), count, periods, *options)
         frame = pd.DataFrame(found, areas)
         frame.attrs = {"level": level, "top": top, "draws": count, "seed": seed}
         return frame
@@ -151,11 +185,11 @@ class Combinable(ABC):
         Args:
             weights: A column's name, or a Series by area. They are used as given.
             total: A number from outside the survey, which makes the errors shrink; with ``by``, a
-                Series by group or a column. None is that sum over the direct estimates, which
-                makes them grow.
+                Series by group or a column. None is the survey's own estimate of that sum,
+                which makes them grow.
             total_variance: The variance of an outside total. If it is above 0, the optimal method
                 moves only as far towards the total as its precision warrants.
-            by: Groups, each with a total of its own.
+            by: Groups, each with a total of its own. So has each time.
             method: ``"optimal"`` shares the gap in proportion to each area's error,
                 ``"difference"`` equally, and ``"ratio"`` in proportion to the estimates.
             level: The level of the intervals.
@@ -163,8 +197,10 @@ class Combinable(ABC):
         Returns:
             By area: ``estimate``, ``variance``, ``lower``, ``upper``, and the ``adjustment`` made.
         """
-        choose(method, dict.fromkeys(benchmark.METHODS), "benchmarking method")
         level = check_level(level)
-        constraint = benchmark.read_constraint(self.model, weights, total, total_variance, by)
-        side = benchmark.Side(self.model, *self._marginals(), self._nodes, self._averaged_risk)
-        return benchmark.adjust(side, constraint, method, level)
+        constraint = benchmarking.read_constraint(self.model, weights, total, total_variance, by)
+        return benchmarking.adjust(self._side(method), constraint, method, level)
+
+    def _side(self, method: str) -> benchmarking.Side:
+        choose(method, dict.fromkeys(benchmarking.METHODS), "benchmarking method")
+        return benchmarking.Side(self.model, *self._marginals(), self._nodes, self._averaged_risk)

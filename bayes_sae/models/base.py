@@ -11,7 +11,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,17 @@ from bayes_sae.core import source
 from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray
 from bayes_sae.core.display import Summarised, Summary
 from bayes_sae.core.errors import InputError, choose, collecting, listing
+from bayes_sae.core.memory import check_memory
 from bayes_sae.core.options import check_count, check_positive, settle_seed
 from bayes_sae.formulas.design import Design
 from bayes_sae.models.description import Description
 from bayes_sae.models.exhibits import Exhibit
 from bayes_sae.models.laws import Law, Normal
 from bayes_sae.models.noise import NORMAL, Errors, ErrorsLike
+
+if TYPE_CHECKING:
+    from bayes_sae.models.records import SurveyRecords
+    from bayes_sae.surveys.survey import Survey
 
 ALL = slice(None)
 
@@ -147,6 +152,11 @@ class Model(Summarised, ABC):
     graph: Any = None
     #: Each area's population, (M,), where a row of the census need not be one unit.
     unit_totals: FloatArray | None = None
+    #: The survey's records, where the targets are means over units.
+    records: "SurveyRecords | None" = None
+    #: Whether a group's own total is the survey's estimate of it even where every area is sampled.
+    #: If not, it is then the weighted sum of the areas' direct estimates.
+    totals_from_records: bool = False
     #: Reads what is needed of a table that was given as a path, for one column's value by area.
     excerpt: Callable[[Any, Any], pd.DataFrame] | None = None
     #: The warnings that were given about the data.
@@ -190,8 +200,24 @@ class Model(Summarised, ABC):
     def without_tables(self) -> Self:
         """A copy that is cheap to send to workers."""
         bare = copy.copy(self)
-        bare.arguments = {}
+        bare.arguments, bare.records = {}, None
         return bare
+
+    @property
+    def given_survey(self) -> "Survey | None":
+        """The survey that the constructor was given, if any."""
+        given = self.arguments.get("survey", self.arguments.get("data"))
+        return given if hasattr(given, "stages") else None
+
+    def direct_by(self, codes: IntArray, count: int) -> tuple[FloatArray, ...] | None:
+        """Each group's records, direct estimate and design variance, if the model has ``records``.
+
+        ``codes``, (M,), is each area's group.
+        """
+        if self.records is None:
+            return None
+        found = self.records.direct(codes, count)
+        return found.n, found.estimate, found.variance
 
     def with_data(self, data: FloatArray) -> Self:
         """The same design with one other data set, (1, m, ...), as if it had been observed."""
@@ -400,7 +426,9 @@ class Model(Summarised, ABC):
         ``truth`` maps ``coefficients`` and the parameter names to values.
         """
         seed = settle_seed(seed)
-        parameters = self.read_parameters(truth).repeat(check_count(replicates, "replicates"))
+        replicates = check_count(replicates, "replicates")
+        check_memory(replicates, "replicates", 32 * (self.data.size + len(self.areas)))
+        parameters = self.read_parameters(truth).repeat(replicates)
         data, targets = self.draw(parameters, np.random.default_rng(seed), Errors.parse(errors))
         direct = np.where(self.sampled, targets, np.nan)
         direct[:, self.fitted] = self.direct_estimates(data)

@@ -49,6 +49,14 @@ class Joint:
         shared = np.einsum("ngr,nrg->ng", weighted_sums(weights, left), right)
         return np.maximum(self.own @ weights.power(2) + shared, 0)
 
+    def of_sums(self, weights: Any) -> "Joint":
+        """The joint law of the weighted sums."""
+        left, right = self.factors(weights)
+        own = [(weights.T @ weights.multiply(row[:, None])).toarray() for row in self.own]
+        values, vectors = np.linalg.eigh(weighted_sums(weights, left) @ right + own)
+        shared = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        return Joint(self.mean @ weights, np.zeros_like(values), shared)
+
     def errors(self, count: int, rng: np.random.Generator) -> FloatArray:
         """Normal draws with mean 0 and each covariance: (n, count, M)."""
         laws, areas, rank = self.shared.shape

@@ -112,8 +112,8 @@ class TotalFlags:
     benchmark: Annotated[
         Text,
         _totals(
-            "Make weight × estimate add up: to the survey's own total (direct, or no value), to a "
-            "number, or to a column of each group's total.",
+            "Make the weighted mean of the estimates equal the survey's own (direct, or no value), "
+            "a number, or a column of each group's figure.",
             metavar="[TOTAL]",
         ),
     ] = None

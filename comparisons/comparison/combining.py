@@ -1,11 +1,13 @@
 """Several areas at once, on both sides of a comparison."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import pandas as pd
 
+from bayes_sae.combinations.inputs import mean_weights
 from bayes_sae.core.errors import collecting
+from bayes_sae.models.base import Model
 
 
 def _beside(empirical: pd.DataFrame, full: pd.DataFrame) -> pd.DataFrame:
@@ -46,9 +48,17 @@ class BothSides:
         """Weighted sums of areas: see ``Fit.combine``."""
         return _beside(*self._each(lambda side: side.combine(weights, self._level(level))))
 
-    def aggregate(self, by: Any, weights: Any, level: float | None = None) -> pd.DataFrame:
+    def aggregate(
+        self,
+        by: Any,
+        weights: Any,
+        level: float | None = None,
+        *,
+        benchmark: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
         """Weighted means by group: see ``Fit.aggregate``."""
-        return _beside(*self._each(lambda side: side.aggregate(by, weights, self._level(level))))
+        arguments = (by, weights, self._level(level))
+        return _beside(*self._each(lambda side: side.aggregate(*arguments, benchmark=benchmark)))
 
     def difference(self, a: Hashable, b: Hashable, level: float | None = None) -> pd.DataFrame:
         """Area ``a``'s target less area ``b``'s."""
@@ -99,30 +109,44 @@ def changes(result: BothSides, earlier: Any, later: Any) -> dict[str, tuple[pd.D
     return {"changes": (table, text)}
 
 
-def requested(
-    result: BothSides,
+def benchmark_keywords(
+    model: Model,
     aggregate: Any,
     area_weights: Any,
     benchmark: Any,
-    total_variance: Any,
-    benchmark_method: str,
-) -> dict[str, tuple[pd.DataFrame, str]]:
+    total_variance: Any = 0,
+    benchmark_method: str = "optimal",
+) -> dict[str, Any] | None:
+    """The keywords of ``benchmark`` that ``compare``'s stand for. Its totals are weighted means."""
+    if benchmark is None:
+        return None
+    own = benchmark is True or (isinstance(benchmark, str) and benchmark == "direct")
+    by = None if not own and pd.api.types.is_number(benchmark) else aggregate
+    return {
+        "weights": model.series(mean_weights(model, by, area_weights)[0], "weight"),
+        "total": None if own else benchmark,
+        "total_variance": total_variance,
+        "by": by,
+        "method": benchmark_method,
+    }
+
+
+def requested(result: BothSides, asked: Mapping[str, Any]) -> dict[str, tuple[pd.DataFrame, str]]:
     """The tables that ``compare``'s keywords ask for, each with a sentence on what it holds."""
-    found = {}
-    if aggregate is not None or benchmark is None:
-        means = result.aggregate(aggregate, area_weights).rename(index=str).rename_axis("group")
-        found["aggregates"] = means, "Weighted means, with the covariances between areas included."
-    if benchmark is not None:
-        own = benchmark is True or (isinstance(benchmark, str) and benchmark == "direct")
-        by = None if not own and pd.api.types.is_number(benchmark) else aggregate
-        table = result.benchmark(
-            area_weights, None if own else benchmark, total_variance, by, benchmark_method
-        )
-        total = "the survey's own total" if own else "an outside total"
-        within = "" if by is None else " in each group"
+    model, found = result.posterior.model, {}
+    keywords = benchmark_keywords(model, **asked)
+    if asked["aggregate"] is not None or keywords is None:
+        means = result.aggregate(asked["aggregate"], asked["area_weights"], benchmark=keywords)
+        means = means.rename(index=str, level=0).rename_axis(["group", *means.index.names[1:]])
+        whose = "" if keywords is None else " of the benchmarked estimates"
+        text = f"Weighted means{whose}, with the covariances between areas included."
+        found["aggregates"] = means, text if model.additive else "Each group's pooled population."
+    if keywords is not None:
+        total = "the survey's own total" if keywords["total"] is None else "an outside total"
+        within = "" if keywords["by"] is None else " in each group"
         found["benchmarked"] = (
-            table,
-            f"Estimates benchmarked to {total}{within}, by the {benchmark_method} method.",
+            result.benchmark(**keywords),
+            f"Estimates benchmarked to {total}{within}, by the {keywords['method']} method.",
         )
     found["ranks"] = (
         result.ranks(),

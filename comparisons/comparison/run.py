@@ -15,7 +15,7 @@ from bayes_sae.combinations import benchmark as benchmarking
 from bayes_sae.combinations import changes
 from bayes_sae.combinations.inputs import group_weights
 from bayes_sae.core.display import label_columns
-from bayes_sae.core.errors import InputError, choose, collecting
+from bayes_sae.core.errors import DataWarning, InputError, choose, collecting, warn
 from bayes_sae.core.options import as_list, check_level, settle_seed
 from bayes_sae.models.base import Model, check_model
 from comparisons.comparison import combining
@@ -51,7 +51,7 @@ def _main_table(
     eb: pd.DataFrame,
     hb: pd.DataFrame,
 ) -> dict[str, Any]:
-    model, variance = fit.model, posterior.variance
+    model, variance, raw = fit.model, posterior.variance, fit.model.design_variance
     return {
         "direct": model.direct,
         "direct_variance": model.direct_variance,
@@ -69,6 +69,7 @@ def _main_table(
         "hb_lower": hb["lower"],
         "hb_upper": hb["upper"],
         "sampled": model.sampled,
+        "design_variance": model.direct_variance if raw is None else raw,
     }
 
 
@@ -157,7 +158,12 @@ def _change_times(model: Model, change: Any) -> tuple[Any, Any] | None:
             with collecting(silent=True):
                 changes.weight_matrix(model, *times)
         except InputError:
-            if change is None:  # no area was surveyed at both of the last two times
+            if change is None:
+                warn(
+                    f"No area has a row both at {times[0]} and at {times[1]}, so there is no table "
+                    "of changes. Name two other times with change=.",
+                    DataWarning,
+                )
                 return None
             raise
     return times
@@ -205,10 +211,10 @@ def compare(
         aggregate: Groups of areas, whose weighted means are added to the result and its report,
             with the areas' ranks. A column's name, or a Series by area.
         area_weights: The weights of those means and of any benchmark, given likewise.
-        benchmark: Also make the sum of weight × estimate equal a total: ``"direct"`` for the
-            survey's own in each group, a number for all areas, or a column or Series of totals
-            by group.
-        total_variance: The variance of an outside total.
+        benchmark: Also make the weighted mean of the estimates equal a figure: ``"direct"`` for the
+            survey's own in each group, a number for all areas, or a column or Series
+            by group. The groups' means are then those of the benchmarked estimates.
+        total_variance: The variance of an outside figure.
         benchmark_method: ``"optimal"``, ``"difference"`` or ``"ratio"``.
         neighbours: Which areas are neighbours, in any form that ``SpatialFayHerriot`` takes. It
             adds Moran's I of the residuals. A spatial model brings its own.
@@ -247,10 +253,12 @@ def compare(
         choose(benchmark_method, dict.fromkeys(benchmarking.METHODS), "benchmarking method")
         with collecting(silent=True):
             group_weights(model, aggregate, area_weights)
-
-    times = _change_times(model, change)
+            if keywords := combining.benchmark_keywords(model, **asked):
+                del keywords["method"]
+                benchmarking.read_constraint(model, **keywords)
 
     with collecting() as messages:
+        times = _change_times(model, change)
         geography = mapping.read(model, neighbours, outlines)
         fit = frequentist.fit(model, method, seed=seed)
         fit.combining_replicates = replicates
@@ -301,10 +309,11 @@ def compare(
     }
     tables = {"areas": _frame(columns, model.areas), "components": _frame(components, model.areas)}
     result = Comparison(record, tables, model.areas, fit, bayes)
+    result.asked = asked
     if geography is not None:
         record["map"] = mapping.examine(fit, geography, seed)
     with collecting() as more:
-        further = combining.requested(result, **asked) if combined else {}
+        further = combining.requested(result, asked) if combined else {}
         further |= combining.changes(result, *times) if times else {}
     record["warnings"] = list(dict.fromkeys([*record["warnings"], *more]))
     if intervals is not None:

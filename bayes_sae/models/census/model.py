@@ -21,6 +21,7 @@ from bayes_sae.models.census.summary import CensusColumns, amounts, summarise
 from bayes_sae.models.census.tally import Tally
 from bayes_sae.models.exhibits import Exhibit
 from bayes_sae.models.laws import Law
+from bayes_sae.models.records import SurveyRecords
 from bayes_sae.models.unit_level.grouping import Grouping
 from bayes_sae.models.unit_level.population import RowLabels
 from bayes_sae.surveys.areas import split_formula
@@ -143,10 +144,11 @@ class CensusModel(Model):
         if (survey := self.units.survey) is not None and values is not None:
             spread = self.units.at_records
             persons = None if self._persons is None else spread(self._persons)
-            found = survey.estimate(
-                spread(values), spread(self.codes, -1), len(self.fitted), exposures=persons
-            )
-            variances = found.adjusted_variance
+            places = spread(self.fitted[self.codes], -1)
+            self.records = SurveyRecords(survey, spread(values), places, persons)
+            found = self.records.direct(np.arange(len(self.areas)), len(self.areas))
+            variances = found.adjusted_variance[self.fitted]
+            self.design_variance = frozen(found.variance)
         data[0, :, -1] = np.nan_to_num(variances)
         self.data = frozen(data)
         self.direct = frozen(self.in_all_areas(data[0, :, -2], np.nan))

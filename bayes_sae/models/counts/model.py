@@ -22,6 +22,7 @@ from bayes_sae.models.counts.margins import Local, Margin
 from bayes_sae.models.counts.suppression import Gaps, read_range
 from bayes_sae.models.laws import Law
 from bayes_sae.models.noise import NORMAL, Errors
+from bayes_sae.models.records import SurveyRecords
 from bayes_sae.surveys.areas import AreaSurvey
 from bayes_sae.surveys.effective import effective_counts
 from bayes_sae.surveys.survey import Survey
@@ -120,8 +121,9 @@ class CountModel(Model):
         size_name = "unit" if size is None else str(find_column(survey.data, size, "the size"))
         self._words = checks.Columns(reduced.response_name, size_name, self.size_name)
         found = effective_counts(reduced, binomial=self._words.binomial)
+        self.design_variance = reduced.direct.variance
         self.areas, self.tables, self._matrix = reduced.areas, reduced.tables, reduced.matrix
-        self.notes = (*reduced.notes, found.describe())
+        self.notes, self.records = (*reduced.notes, found.describe()), SurveyRecords.of(reduced)
         self._build(found.counts, found.sizes, reduced.matrix, reduced.names)
 
     def _build(

@@ -19,6 +19,7 @@ from bayes_sae.models.fay_herriot.transforms import TRANSFORMS, BackTransformed,
 from bayes_sae.models.fay_herriot.variances import Variances
 from bayes_sae.models.laws import Law, Normal
 from bayes_sae.models.noise import NORMAL, Errors
+from bayes_sae.models.records import SurveyRecords
 from bayes_sae.surveys.direct import Direct
 from bayes_sae.surveys.published import ErrorColumns
 
@@ -104,6 +105,7 @@ class FayHerriot(Model):
             )
         else:
             source, self.tables = inputs.from_survey(self._reduced, options), self._reduced.tables
+            self.records = SurveyRecords.of(self._reduced)
         self.formula = formula
         self._build(source)
         further = vars(errors) | {

@@ -16,6 +16,7 @@ from bayes_sae.models.laws import Law
 from bayes_sae.models.means import SURVEY_MEANS, pooling
 from bayes_sae.models.means.members import GammaMember, Member, Update
 from bayes_sae.models.noise import NORMAL, Errors
+from bayes_sae.models.records import SurveyRecords
 from bayes_sae.surveys.areas import AreaSurvey
 from bayes_sae.surveys.census import CensusTruth
 from bayes_sae.surveys.direct import Direct
@@ -49,6 +50,7 @@ class SurveyMeans(Model):
     parameter_names = ("area_variance",)
     spread_name = "area variance"
     size_name = "sample size"
+    totals_from_records = True
 
     def __init__(
         self,
@@ -69,6 +71,7 @@ class SurveyMeans(Model):
         self.settings = {"area": area, "survey": survey.settings}
         if population_size is not None:
             self.settings = {**self.settings, "population_size": population_size}
+        self.records = SurveyRecords.of(reduced)
         self._corrected = bool(survey.columns.fpc)
 
         direct, kept = reduced.direct, (survey.weights > 0) & ~np.isnan(reduced.values)

@@ -14,6 +14,7 @@ from bayes_sae.formulas.formula import Formula
 from bayes_sae.models.base import ALL, Batch, Census, Model, Parameters
 from bayes_sae.models.laws import Normal
 from bayes_sae.models.noise import NORMAL, Errors
+from bayes_sae.models.records import SurveyRecords
 from bayes_sae.models.unit_level import checks, stacks
 from bayes_sae.models.unit_level.census import UnitCensus
 from bayes_sae.models.unit_level.effects import Effects
@@ -234,8 +235,9 @@ class UnitLevelModel(Model):
         else:
             values, codes = np.zeros(len(self._kept)), np.full(len(self._kept), -1)
             values[self._kept], codes[self._kept] = response, places
+            self.records = SurveyRecords(self.survey, values, codes)
             found = self.survey.estimate(values, codes, len(self.areas))
-            variances = found.adjusted_variance[self.fitted]
+            variances, self.design_variance = found.adjusted_variance[self.fitted], found.variance
         self.direct_variance = frozen(self._in_all_areas(np.where(remaining, variances, 0), np.nan))
 
     def predictor(self, dispersion: FloatArray, targets: Targets) -> Predictor:
