@@ -85,7 +85,7 @@ class Fit(CombinableFit, Summarised):
 
     @property
     def estimates(self) -> pd.Series:
-        return self._series(self.batch.estimates, "estimate")
+        return self._series(self.model.within_bounds(self.batch.estimates[0]), "estimate")
 
     @property
     def coefficients(self) -> pd.Series:
@@ -354,7 +354,7 @@ class Fit(CombinableFit, Summarised):
         return self._frame(
             direct=model.direct,
             direct_variance=model.direct_variance,
-            estimate=self.batch.estimates,
+            estimate=self.estimates.to_numpy(),
             naive_mse=self.batch.naive_mse(),
             mse=self.mse().to_numpy(),
             conditional_mse=self.conditional_mse().to_numpy(),

@@ -74,7 +74,7 @@ class Posterior(Combinable, Summarised):
     @property
     def estimates(self) -> pd.Series:
         """The posterior means."""
-        return self._mean_like(self._moments.mean, "estimate")
+        return self._mean_like(self.model.within_bounds(self._moments.mean[0])[None], "estimate")
 
     @property
     def estimates_mcse(self) -> pd.Series:

@@ -55,7 +55,7 @@ def _own_totals(
             f"{name_areas(model.areas[lacking])}, and {reason}. Give total=, or set weights= to 0 "
             "there."
         )
-    sizes = np.bincount(codes, weights)
+    sizes = np.bincount(codes, weights).astype(float)
     if (missed := np.isnan(own[1]) & (sizes > 0)).any():
         warn(
             f"The survey has no record in the group {listing(names[missed])}, so there is no total "
@@ -201,9 +201,8 @@ def of_sums(
     if constraint.outside:
         mean, variance, _ = conditioning.condition(nodes, joined, mean)
     else:
-        variance = sum(
-            shares @ (joint.variance + (joint.mean - mean) ** 2) for shares, joint in nodes()
-        )
+        parts = [shares @ (joint.variance + (joint.mean - mean) ** 2) for shares, joint in nodes()]
+        variance = np.sum(parts, axis=0)
     estimates = adjusted @ weights
     risk = variance[:count] + (estimates - mean[:count]) ** 2
     means = Sums(side.model, weights)

@@ -144,8 +144,8 @@ def _numbers(model: Model, given: Any, what: str) -> tuple[FloatArray, pd.Index,
 def refuse_unless_additive(model: Model, what: str) -> None:
     if not model.additive:
         raise InputError(
-            f"{what} means nothing for the {model.target_name}, since a group's value is not a mean "
-            "of its areas'. Use aggregate(), which pools their populations, or difference()."
+            f"{what} means nothing for the {model.target_name}, since a group's value is not a "
+            "mean of its areas'. Use aggregate(), which pools their populations, or difference()."
         )
 
 
@@ -191,7 +191,7 @@ def idle(model: Model, weights: FloatArray) -> BoolArray:
 def _within_periods(
     model: Model, weights: FloatArray, codes: IntArray, names: pd.Index
 ) -> tuple[IntArray, pd.Index]:
-    """Split groups that span several times. An ``idle`` target goes to the first, with no weight."""
+    """Split groups that span several times. An ``idle`` target goes to the first group."""
     when, used = periods(model), ~idle(model, weights)
     times = model.areas.get_level_values(1).unique()
     if len(np.unique(codes[used] * len(times) + when[used])) == len(np.unique(codes[used])):

@@ -19,7 +19,15 @@ import pandas as pd
 from bayes_sae.core import source
 from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray
 from bayes_sae.core.display import Summarised, Summary
-from bayes_sae.core.errors import InputError, choose, collecting, listing
+from bayes_sae.core.errors import (
+    DataWarning,
+    InputError,
+    choose,
+    collecting,
+    listing,
+    name_areas,
+    warn,
+)
 from bayes_sae.core.memory import check_memory
 from bayes_sae.core.options import check_count, check_positive, settle_seed
 from bayes_sae.formulas.design import Design
@@ -435,6 +443,18 @@ class Model(Summarised, ABC):
         frames = (pd.DataFrame(values, columns=self.areas) for values in (direct, targets))
         direct_frame, target_frame = (frame.rename_axis("replicate") for frame in frames)
         return Simulation(direct_frame, target_frame, seed)
+
+    def within_bounds(self, estimates: FloatArray) -> FloatArray:
+        """Estimates, (M,), cut to the targets' range, with a warning if that moves any."""
+        kept = np.clip(estimates, *self.bounds)
+        if (moved := np.abs(kept - estimates) > 1e-9).any():
+            warn(
+                f"The model puts {name_areas(self.areas[moved])} outside the range of a share, so "
+                "the estimate stops at its end, and its error may not hold. Use a model that "
+                "keeps to the range, such as SurveyMeans or BinomialBeta.",
+                DataWarning,
+            )
+        return kept
 
     def series(self, values: FloatArray, name: str) -> pd.Series:
         """Put the area labels on a copy of one value per area."""

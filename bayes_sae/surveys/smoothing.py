@@ -9,7 +9,7 @@ An area's estimate s² is its true variance D times χ²(d)/d. Across areas D is
 from the scatter of s²/k beyond what χ² explains. Arrays are (..., M), with areas last.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -96,6 +96,12 @@ class VarianceFunction:
     def moderated(self) -> FloatArray:
         pooled = self.prior_degrees * self.smoothed + self.degrees * self.raw
         return pooled / (self.prior_degrees + self.degrees)
+
+    def times(self, factors: FloatArray) -> Self:
+        """The same law on another scale, which multiplies each area's variance by its factor."""
+        return replace(
+            self, raw=np.nan_to_num(self.raw * factors), smoothed=self.smoothed * factors
+        )
 
     def draw_true(self, count: int, rng: np.random.Generator) -> FloatArray:
         """True variances from their law given the estimates, (count, M)."""

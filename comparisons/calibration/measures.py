@@ -82,7 +82,7 @@ class EmpiricalBayes:
                 lost += 0 if bounds.failures is None else int(bounds.failures.sum())
             else:
                 bounds = intervals.matching(fit, self.mse, found.value, trial.level, plan)
-            targets = trial.targets[kept]
+            targets = np.clip(trial.targets[kept], *trial.model.bounds)
             covered = _spread_rows((bounds.lower <= targets) & (targets <= bounds.upper), kept)
             length = _spread_rows(bounds.upper - bounds.lower, kept)
         estimates, mse, negative = (
@@ -127,7 +127,8 @@ class FullBayes:
             return outcome
         tail = (1 - trial.level) / 2 if self.tails is None else self.tails
         below = bayes_tuning.below(posterior, trial.targets)
-        outcome = replace(outcome, covered=(below >= tail) & (below <= 1 - tail))
+        counted = (moments.variance == 0) & np.isclose(moments.mean, trial.targets, 1e-12, 0)
+        outcome = replace(outcome, covered=(below >= tail) & (below <= 1 - tail) | counted)
         if not (count := trial.share(_LENGTH_STRIDE, _FEWEST_LENGTHS)):
             return outcome
         lower, upper = mixture.quantiles(posterior, (tail, 1 - tail), count=count, tolerance=1e-2)

@@ -52,7 +52,7 @@ class TransformedFit(BatchFit[FayHerriot]):
         return self.working.explain_boundary()
 
     def on_working_scale(self) -> tuple[BatchFit, Callable[[FloatArray], FloatArray]]:
-        return self.working, self.model.direct_estimates
+        return self.working, self.model.on_original_scale
 
     def put_back(self, observed: FloatArray) -> Law:
         return self.model.back(self.working.put_back(observed))

@@ -116,13 +116,14 @@ def from_table(
     terms = Formula(formula, frame, areas)
     values, name = np.array(terms.response), terms.response_name
     if sample_size is None:
-        if options.smoothing not in (None, "none") or options.share or population_size is not None:
+        if options.smoothing not in (None, "none") or population_size is not None:
             raise InputError(
-                "smoothing=, share= and population_size= need each area's sample size. Name its "
+                "smoothing= and population_size= need each area's sample size. Name its "
                 "column with sample_size= (--sample-size), or pass a Survey in place of the table."
             )
         stated = errors.read(frame, areas, values, options.transform)
-        rule = Rule("none", options.transform, stated.variances == 0)
+        whole = _whole(values, name) if options.share else None
+        rule = Rule("none", options.transform, stated.variances == 0, whole)
         check_domain(values, areas, rule, name)
         published.require_usable(stated, values, areas, options.enumerated)
         direct = published.as_direct(values, stated.variances, np.zeros(len(areas)))
@@ -247,8 +248,6 @@ def describe_variances(rule: Rule, variances: Variances) -> str:
         )
     if law is None:
         text = "Each variance is p(1 − p)/n, with p the share in all areas together."
-        if rule.accepts_ends:
-            text = "Each variance is 1/(4n) on the arcsine scale."
     elif rule.smoothing == "smoothed":
         text = (
             "The sampling variances were smoothed: each is a common multiple of the effective "
@@ -265,8 +264,7 @@ def describe_variances(rule: Rule, variances: Variances) -> str:
     target = "of finite populations, so p(1 − p)/N is added to each area's variance"
     if rule.population_sizes is None:
         target = "and no population size is known, so the target is each area's underlying rate"
-    ends = " Intervals may pass the ends of the range, unless you use transform='arcsine'."
-    return f"The estimates are shares {target}. {text}{ends * (rule.transform is None)}"
+    return f"The estimates are shares {target}. {text}"
 
 
 def check_magnitudes(responses: FloatArray, variances: FloatArray, areas: pd.Index) -> None:
@@ -291,7 +289,7 @@ def check_domain(direct: FloatArray, areas: pd.Index, rule: Rule, name: str) -> 
         return
     cure = "use a count model, which allows zeros"
     if transform.bounds[1] == 1 and np.isin(direct[outside], (0, 1)).all():
-        cure = "use transform='arcsine' with sample_size= or a Survey, which allows 0 and 1"
+        cure = "give sample_size= or a Survey, with smoothed variances, which allows 0 and 1"
     raise InputError(
         f"With transform={transform.name!r}, {name!r} must be {transform.domain}, but is not "
         f"in {name_areas(areas[outside])}. Correct the value, clear it to have the area "

@@ -24,6 +24,8 @@ from bayes_sae.surveys.direct import Direct
 from bayes_sae.surveys.published import ErrorColumns
 
 _MOST_PLOTTED = 400
+#: A log or a logit this far out stands for an infinite one.
+_FAR = 100.0
 
 
 class FayHerriot(Model):
@@ -137,11 +139,11 @@ class FayHerriot(Model):
                 f"{len(source.names)} coefficient(s) need at least {len(source.names) + 1}. "
                 "Add areas, or use a formula with fewer terms."
             )
-        responses = self._forward(self.direct)
+        responses = self._responses(self.direct, variances)
         inputs.check_magnitudes(responses[fitted], variances.used[fitted], self.areas[fitted])
         self.design = Design(source.matrix, source.names, fitted)
         self.data = frozen(responses[fitted][None])
-        self._known = np.where(self.enumerated, responses, 0)
+        self._known = self._counted(self.direct)
         self._use(variances)
         self.design_variance = frozen(source.design_variance)
         if source.rule.smoothing == "none":  # to the last digit, whatever the transform
@@ -153,15 +155,31 @@ class FayHerriot(Model):
             self.size_is_variance = False
         if self.transform is not None:
             self.bounds = self.transform.bounds
+        elif source.rule.whole is not None:
+            self.bounds = (0.0, source.rule.whole)
         remark = inputs.describe_variances(source.rule, variances)
         self.notes = (*source.notes, remark, *self._remarks())
 
     def _forward(self, values: FloatArray) -> FloatArray:
         return values if self.transform is None else self.transform.forward(values)
 
+    def _responses(self, direct: FloatArray, variances: Variances) -> FloatArray:
+        """Direct estimates on the working scale."""
+        if variances.scale is not None:
+            return variances.scale.forward(direct)
+        return self._forward(direct)
+
+    def _counted(self, values: FloatArray) -> FloatArray:
+        """The enumerated areas' values on the working scale, and 0 elsewhere."""
+        known = np.zeros(len(values))
+        with np.errstate(divide="ignore"):  # a share of 0 or 1 has no logit
+            known[self.enumerated] = self._forward(values[self.enumerated])
+        return np.nan_to_num(known, neginf=-_FAR, posinf=_FAR)
+
     def _use(self, variances: Variances) -> None:
         """Take these variances, (M,) or (R, M). One that is NaN leaves its area out of a fit."""
         lacking = np.isnan(variances.used)
+        self._scale = variances.scale and variances.scale.take(np.s_[..., self.fitted])
         self.direct_variance = frozen(np.where(self.enumerated, 0, variances.on_original_scale))
         self.precision = frozen(1 / np.where(lacking, np.inf, variances.used))
         self.finite_variance = frozen(np.broadcast_to(variances.finite, lacking.shape))
@@ -183,10 +201,9 @@ class FayHerriot(Model):
         other.sampled = ~np.isnan(variances.used) | self.enumerated
         other.fitted, other.direct = np.flatnonzero(~self.enumerated), direct.estimate
         usable = ~(np.isnan(direct.estimate) | self._rule.outside(direct.estimate))
-        responses = self._forward(np.where(usable, direct.estimate, self.direct[self.fitted[0]]))
-        other.data = responses[:, other.fitted]
-        other._known = np.zeros(len(truth))
-        other._known[self.enumerated] = self._forward(truth[self.enumerated])
+        filled = np.where(usable, direct.estimate, self.direct[self.fitted[0]])
+        other.data = self._responses(filled, variances)[:, other.fitted]
+        other._known = self._counted(truth)
         other._use(variances)
         return other
 
@@ -211,6 +228,8 @@ class FayHerriot(Model):
         other = copy.copy(self)
         other.regression = self.regression.take(rows)
         own = ("data", "direct", "sampled") if self.sampled.ndim == 2 else ()
+        if own and self._scale is not None:
+            other._scale = self._scale.take(rows)
         for name in ("precision", "finite_variance", "direct_variance", *own):
             setattr(other, name, getattr(self, name)[rows])
         return other
@@ -223,17 +242,20 @@ class FayHerriot(Model):
                 f"{name_areas(self.areas[self.enumerated])}."
             )
         if self.transform is not None:
+            carried = "sampling variances carried there by the delta method"
+            if self._scale is not None:
+                carried = "each share corrected for the bias that few cases give it there"
             remarks.append(
-                f"The model is linear on the {self.transform.name} scale, with sampling variances "
-                "carried there by the delta method. Parameters and likelihoods are on that scale; "
-                "estimates, errors and intervals are on the original one."
+                f"The model is linear on the {self.transform.name} scale, with {carried}. Parameters "
+                "and likelihoods are on that scale; estimates, errors and intervals are on the "
+                "original one."
             )
         return remarks
 
     def untransformed(self) -> Self:
         """The linear model on the working scale, whose targets are the transformed values."""
         linear = copy.copy(self)
-        linear.transform, linear.bounds = None, Model.bounds
+        linear.transform, linear._scale, linear.bounds = None, None, Model.bounds
         return linear
 
     def responses(self, data: FloatArray, areas: slice = ALL) -> FloatArray:
@@ -296,11 +318,7 @@ class FayHerriot(Model):
     def log_jacobian(self) -> FloatArray:
         if self.transform is None:
             return super().log_jacobian()
-        values = self.direct[self.fitted]
-        if self._rule.accepts_ends:  # The slope is infinite there: move in by a quarter of a unit.
-            inset = np.minimum(0.25 / self.sizes, 0.5)
-            values = np.where(np.isin(values, (0, 1)), np.abs(values - inset), values)
-        return np.log(self.transform.slope(values))
+        return np.log((self._scale or self.transform).slope(self.direct[self.fitted]))
 
     def draw(
         self, parameters: Parameters, rng: np.random.Generator, errors: Errors = NORMAL
@@ -312,7 +330,7 @@ class FayHerriot(Model):
         noise = errors.sampling.draw(rng, (len(parameters), len(self.fitted)))
         sampling = self.regression.variances - self.finite_variance[..., self.fitted]
         data = np.sqrt(np.maximum(sampling, 0)) * noise + targets[:, self.fitted]
-        return data, self.direct_estimates(targets)
+        return data, self.on_original_scale(targets)
 
     def replicate(
         self, parameters: Parameters, rng: np.random.Generator, errors: Errors = NORMAL
@@ -343,20 +361,26 @@ class FayHerriot(Model):
         return np.nan_to_num(np.atleast_2d(self.direct_variance)[:, self.fitted])
 
     def direct_estimates(self, data: FloatArray) -> FloatArray:
-        return data if self.transform is None else self.transform.back(data)
+        return self.on_original_scale(data) if self._scale is None else self._scale.back(data)
+
+    def on_original_scale(self, targets: FloatArray) -> FloatArray:
+        return targets if self.transform is None else self.transform.back(targets)
 
     def with_direct(self, row: int, values: FloatArray) -> FloatArray:
         if self.transform is None:
             return values
         label = self.areas[np.full(len(values), self.fitted[row])]
         inputs.check_domain(values, label, self._rule, "the direct estimate")
-        return self.transform.forward(values)
+        return (self._scale.take(row) if self._scale else self.transform).forward(values)
 
     def possible_directs(self, row: int, parameters: Parameters) -> FloatArray:
         centre = parameters.coefficients[0] @ self.regression.basis[row]
         deviation = np.sqrt(parameters.dispersion[0, 0] + self.regression.variances[row])
         reach = max(3, abs(self.data[0, row] - centre) / deviation)
-        values = self.direct_estimates(centre + deviation * np.linspace(-reach, reach, 41))
+        working = centre + deviation * np.linspace(-reach, reach, 41)
+        if self._scale is not None:
+            return np.unique(self._scale.take(row).back(working))
+        values = self.on_original_scale(working)
         return values[(values > self.bounds[0]) & (values < self.bounds[1])]
 
     @property

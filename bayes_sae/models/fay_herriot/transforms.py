@@ -6,22 +6,18 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from numpy.polynomial import hermite_e, legendre
+from numpy.polynomial import legendre
 from scipy import special
 
 from bayes_sae.core.arrays import FloatArray
 from bayes_sae.models.joint import Joint
 from bayes_sae.models.laws import Normal
+from bayes_sae.numerics.quadrature import hermite
 
 _LARGEST_EXPONENT = 300.0
 
 
-def _normal_rule(count: int) -> tuple[FloatArray, FloatArray]:
-    nodes, weights = hermite_e.hermegauss(count)
-    return nodes, weights / weights.sum()
-
-
-_INNER_RULE, _OUTER_RULE = _normal_rule(32), _normal_rule(9)
+_INNER_RULE, _OUTER_RULE = hermite(32), hermite(9)
 _INTERVAL_RULE = legendre.leggauss(32)
 
 
@@ -31,8 +27,6 @@ class Transform(ABC):
     name: ClassVar[str]
     bounds: ClassVar[tuple[float, float]] = (0.0, 1.0)
     domain: ClassVar[str] = "strictly between 0 and 1 (divide percentages by 100)"
-    #: Whether the bounds themselves have a place on the working scale.
-    closed: ClassVar[bool] = False
 
     @abstractmethod
     def forward(self, values: FloatArray) -> FloatArray: ...
@@ -118,7 +112,6 @@ class Arcsine(Transform):
     """The arcsine of the square root. Working values beyond 0 and π/2 map to 0 and 1."""
 
     name = "arcsine"
-    closed = True
 
     def forward(self, values: FloatArray) -> FloatArray:
         return np.arcsin(np.sqrt(values))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_sae.core.arrays import BoolArray, FloatArray
+from bayes_sae.models.fay_herriot import shares
 from bayes_sae.models.fay_herriot.transforms import Transform
 from bayes_sae.surveys.direct import Direct
 from bayes_sae.surveys.smoothing import VarianceFunction, draw_estimates
@@ -21,6 +22,7 @@ class Variances:
     stretch: FloatArray  # what the transform multiplies a variance by
     finite: FloatArray  # what a finite population adds to the variance of a share
     law: VarianceFunction | None  # None where they are taken as known
+    scale: shares.ShareScale | None = None  # where shares are transformed
 
     @property
     def on_original_scale(self) -> FloatArray:
@@ -39,34 +41,32 @@ class Rule:
     binomial: bool = False  # no variance is stated, so a share's is that of its sample size
 
     @property
-    def accepts_ends(self) -> bool:
-        """Whether shares of 0 and 1 have a place and a variance on the working scale."""
-        closed = self.transform is not None and self.transform.closed
-        return closed and self.whole is not None and self.smoothing != "none"
+    def transforms_shares(self) -> bool:
+        """Whether the estimates are shares of known sizes, on a transformed scale."""
+        return self.transform is not None and self.whole is not None and self.smoothing != "none"
 
     def outside(self, values: FloatArray) -> BoolArray:
         """The estimates that the transform cannot take."""
         if self.transform is None:
             return np.zeros(values.shape, dtype=bool)
         low, high = self.transform.bounds
-        if self.accepts_ends:
+        if self.transforms_shares and high == 1:
             return (values < low) | (values > high)
         return (values <= low) | (values >= high)
 
     def apply(self, direct: Direct) -> Variances:
         """The variances of a sample, or of a batch of them."""
         usable = ~(np.isnan(direct.estimate) | self.outside(direct.estimate) | self.enumerated)
-        pooled = self.whole is not None and self.smoothing != "none"
-        # A share's own value is too noisy to say how the transform stretches its variance.
-        centre = direct.pooled if pooled else np.where(usable, direct.estimate, np.nan)
-        stretch, finite, unit = np.ones(centre.shape), np.zeros(len(self.enumerated)), np.zeros(1)
+        sizes = np.where(usable, direct.effective_size, 0)
+        if self.transforms_shares:
+            return self._of_transformed_shares(direct, sizes)
+        stretch, unit = np.ones(usable.shape), np.zeros(1)
         if self.transform is not None:
-            stretch = self.transform.slope(np.where(self._at_ends(centre), np.nan, centre)) ** 2
-        if self.whole is not None and pooled:
-            unit = np.nan_to_num(centre * (self.whole - centre) * stretch)
-            finite = finite if self.population_sizes is None else unit / self.population_sizes
+            stretch = self.transform.slope(np.where(usable, direct.estimate, np.nan)) ** 2
+        if self.whole is not None and self.smoothing != "none":
+            unit = np.nan_to_num(direct.pooled * (self.whole - direct.pooled))
 
-        sizes, law = np.where(usable, direct.effective_size, 0), None
+        law = None
         if self.binomial:
             used = unit / np.where(usable, sizes, np.nan)
         else:
@@ -74,10 +74,29 @@ class Rule:
             if direct.adjusted_degrees.any() or self.smoothing != "none":
                 law = self._fit(direct.adjusted_variance * stretch, direct.adjusted_degrees, sizes)
                 used = self._choose(law, used)
-        return Variances(np.where(used > 0, used, np.nan), stretch, finite, law)
+        return Variances(np.where(used > 0, used, np.nan), stretch, self._finite(unit), law)
 
-    def _at_ends(self, values: FloatArray) -> BoolArray:
-        return replace(self, whole=None).outside(values)
+    def _finite(self, unit: FloatArray) -> FloatArray:
+        sizes = self.population_sizes
+        return np.zeros(len(self.enumerated)) if sizes is None else unit / sizes
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def _of_transformed_shares(self, direct: Direct, sizes: FloatArray) -> Variances:
+        """A share's variance mostly reflects its level, which the transform takes out. So what is
+        smoothed is the variance over the area's own p(1 − p): one over its effective size.
+        """
+        assert self.transform is not None
+        pooled, law = np.where(np.abs(direct.pooled - 0.5) < 0.5, direct.pooled, np.nan), None
+        unit, variances = pooled * (1 - pooled), direct.adjusted_variance
+        plain = unit / np.where(sizes > 0, sizes, np.nan)
+        if not self.binomial:
+            own = np.nan_to_num(direct.estimate * (1 - direct.estimate) + variances)
+            degrees = np.nan_to_num(direct.adjusted_degrees * own / unit)
+            law = self._fit(variances / own * unit, degrees, sizes)
+            plain = self._choose(law, plain)
+        scale, used = shares.calibrate(self.transform, direct.estimate, unit / plain, pooled)
+        finite = self._finite(np.nan_to_num(unit * self.transform.slope(pooled) ** 2))
+        return Variances(used, used / plain, finite, law and law.times(used / plain), scale)
 
     def _fit(self, raw: FloatArray, degrees: FloatArray, sizes: FloatArray) -> VarianceFunction:
         return VarianceFunction.fit(raw, degrees, sizes, share=self.whole is not None)
@@ -99,7 +118,9 @@ class Rule:
         shape = (count, len(law.smoothed))
         true = np.broadcast_to(law.smoothed, shape) if self.whole else law.draw_true(count, rng)
         estimates = draw_estimates(true, law.degrees, rng)
-        again = self._fit(estimates, law.degrees, np.where(true > 0, direct.effective_size, 0))
+        stretch = observed.stretch if self.transforms_shares else np.ones(())
+        sizes = np.where(true > 0, direct.effective_size, 0)
+        again = self._fit(estimates / stretch, law.degrees, sizes).times(stretch)
         # A raw variance keeps the bias that the adjusted one is free of.
         bias = observed.used / np.where(law.raw > 0, law.raw, np.nan)
         raw = np.where(law.raw > 0, np.maximum(estimates, 1e-10 * true) * bias, observed.used)

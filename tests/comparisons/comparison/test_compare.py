@@ -11,7 +11,7 @@ from tests import fay_herriot_cases as cases
 
 COLUMNS = """direct direct_variance eb_estimate hb_estimate naive_mse mse conditional_mse
 posterior_variance posterior_variance_mcse variance_ratio conditional_ratio eb_lower eb_upper
-hb_lower hb_upper sampled""".split()  # noqa: SIM905
+hb_lower hb_upper sampled design_variance""".split()  # noqa: SIM905
 
 
 def test_the_table_holds_each_side_s_own_results():
