@@ -51,6 +51,7 @@ def fit(model: Model, method: str | None = None, *, seed: int | None = None) -> 
     """
     check_model(model)
     method = choose_method(model, method)
+    model.warn_of_misfit()
     batch = family_of(model).estimate(model, model.data, method)
     if batch.failed[0]:
         raise InputError(

@@ -146,6 +146,7 @@ def fit(
     run = choose(engine, ENGINES, "engine")
     settings = Sampling(draws, tune, chains, accuracy, max_draws, target_accept, progress)
     scaled, seed = scale_prior(model, prior), settle_seed(seed)
+    model.warn_of_misfit()
     rng = np.random.default_rng([seed, 0])
     mixture, summary, sampled, diagnostics = run(model, scaled, settings, rng)
     family, name = family_of(model), priors.spell(scaled.prior)

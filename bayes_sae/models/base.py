@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from bayes_sae.surveys.survey import Survey
 
 ALL = slice(None)
+DIRECT_ESTIMATES = "direct estimates"
 
 
 @dataclass(frozen=True)
@@ -169,6 +170,8 @@ class Model(Summarised, ABC):
     excerpt: Callable[[Any, Any], pd.DataFrame] | None = None
     #: The warnings that were given about the data.
     warnings: tuple[str, ...] = ()
+    #: Those of them that say that the model does not suit the data.
+    misfits: tuple[str, ...] = ()
     #: What the constructor was given, from which variants are built and other columns are read.
     arguments: Mapping[str, Any] = {}
 
@@ -307,6 +310,11 @@ class Model(Summarised, ABC):
     def undetermined(self, data: FloatArray) -> BoolArray:
         """The data sets, (R,), that cannot determine the coefficients under any method."""
         return np.zeros(len(data), dtype=bool)
+
+    @property
+    def density_of(self) -> str:
+        """What ``log_likelihood`` is a density of. Only models that agree in it can be ranked."""
+        return "counts" if self.discrete else DIRECT_ESTIMATES
 
     @property
     def observations(self) -> int:
@@ -466,6 +474,11 @@ class Model(Summarised, ABC):
         """For each area effect, the map from data sets to its standardised predictions."""
         # A lone effect is predicted by a multiple of the area's residual.
         return {"area effect": lambda data: self.residuals(data, parameters)}
+
+    def warn_of_misfit(self) -> None:
+        """Each fit repeats what the model's own checks found."""
+        for message in self.misfits:
+            warn(message, DataWarning)
 
     def exhibits(self, parameters: Parameters) -> list[Exhibit]:
         """The model's own plots and tables for the report, at the fitted ``parameters``."""

@@ -13,7 +13,7 @@ from comparisons.calibration.chunks import Tally
 from comparisons.calibration.experiment import Experiment
 from comparisons.storage import folders
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 
 
 @dataclass
@@ -48,7 +48,8 @@ def locate(folder: Path, experiment: Experiment, seed: int | None) -> Path:
         *experiment.given.values(),
     ):
         digest.update(np.ascontiguousarray(array).tobytes())
-    if older := sorted(folder.glob(".checkpoint-" + "?" * 16 + ".npz")):
+    stored = sorted(folder.glob(".checkpoint-" + "?" * 16 + "*.npz"))
+    if older := [path for path in stored if not path.stem.endswith(f"-{_FORMAT_VERSION}")]:
         warn(
             f"{older[0].name} in {str(folder)!r} is a checkpoint of an earlier release, and cannot "
             "be resumed. It was left as it is, and the study starts afresh.",

@@ -15,6 +15,7 @@ from comparisons.calibration.trial import Outcome, Trial
 SUMS = (
     *("scored", "L", "LL", "V", "VV", "LV", "VVV", "VVVV", "LVV"),
     *("intervals", "covered", "covered2", "lengths", "length", "length2"),
+    *("misses", "miss", "miss2"),
 )
 #: The counts kept for each measure.
 COUNTS = ("scored", "undetermined", "failed", "boundary", "negative", "negative2", "resamples")
@@ -60,6 +61,7 @@ def _cells(experiment: Experiment, trial: Trial, outcome: Outcome) -> dict[str, 
         if found.covered is not None and len(length) == len(loss):
             covered[np.isnan(length)] = np.nan
         whole = {"L": loss, "V": found.mse, "covered": covered, "present": present}
+        whole["miss"] = np.array(np.nan) if found.miss is None else found.miss
         return {key: np.broadcast_to(item, loss.shape) for key, item in whole.items()} | {
             "length": length
         }
@@ -115,7 +117,7 @@ def _score(
     sums |= {"VV": square.sum(axis=0), "LV": dot(loss, stated), "LVV": dot(loss, square)}
     sums |= {"VVV": dot(square, stated), "VVVV": dot(square, square)}
     sums["V"][np.append(infinite, infinite @ averaging > 0)] = np.inf
-    for name, count in (("covered", "intervals"), ("length", "lengths")):
+    for name, count in (("covered", "intervals"), ("length", "lengths"), ("miss", "misses")):
         values = (
             np.maximum(cells[name], known) if name == "covered" and known.any() else cells[name]
         )

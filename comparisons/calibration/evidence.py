@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from bayes_sae.core.arrays import FloatArray
+from bayes_sae.core.arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,8 @@ class Evidence:
     groups: list[str]
     areas: pd.Index
     truths: list[str]  # empty for a study at one truth
+    from_census: bool
+    complete: BoolArray  # (J,): the measures that leave no area without an interval
     level: float | None
     values: dict[str, FloatArray]  # (P, J, G), by group
     overall: dict[str, FloatArray]  # (P, J, 2): over all areas, and over the sampled ones

@@ -23,7 +23,7 @@ class Layout:
 
     The cells are the areas; then, against a census, the areas again for the samples that miss
     them; then any combinations. The overall means are over the areas that the verdict is about,
-    and over those of them that have a direct estimate.
+    sampled or not, and over those of them that have a direct estimate.
     """
 
     groups: Groups
@@ -44,7 +44,7 @@ class Layout:
         )
         if census:
             members = np.insert(np.pad(members, [(0, len(members)), (0, 0)]), count, False, axis=1)
-            members[len(known) :, count] = True
+            members[len(known) :, count], members[len(known) :, -2] = True, about
             groups = Groups([*groups.names, MISSED], groups.codes)
         members = np.pad(members, [(0, more), (0, 0)])
         averaging = members / np.maximum(members.sum(axis=0), 1)

@@ -13,7 +13,7 @@ from bayes_sae.bayes.family import family_of as bayes_family
 from bayes_sae.core.arrays import BoolArray, FloatArray
 from bayes_sae.core.errors import InputError, choose, collecting
 from bayes_sae.models.base import Model
-from comparisons.calibration.trial import Measure, Outcome, Trial, stack
+from comparisons.calibration.trial import Measure, Outcome, Trial, miss, stack
 from frequentist import combining, intervals, tuning, uncertainty
 from frequentist.batch import family_of, subset
 from frequentist.resampling import Plan
@@ -45,8 +45,8 @@ def _combined(trial: Trial, sums: dict[str, FloatArray]) -> Outcome:
     if trial.level is None:
         return Outcome(sums["estimate"], sums["variance"])
     targets = trial.targets @ trial.combinations
-    covered = (sums["lower"] <= targets) & (targets <= sums["upper"])
-    return Outcome(sums["estimate"], sums["variance"], covered, sums["upper"] - sums["lower"])
+    length, outside = sums["upper"] - sums["lower"], miss(sums["lower"], sums["upper"], targets)
+    return Outcome(sums["estimate"], sums["variance"], outside == 0, length, miss=outside)
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class EmpiricalBayes:
         plan = Plan(trial.resamples, trial.rng(self.name), focus=trial.given)
         found = uncertainty.assess(fit, self.mse, plan)
         lost = 0 if found.resampled is None else int(found.resampled.failures.sum())
-        covered = length = None
+        covered = length = outside = None
         if trial.level is not None:
             if self.tails is not None:
                 bounds = intervals.at_tails(fit, self.tails)
@@ -83,14 +83,23 @@ class EmpiricalBayes:
             else:
                 bounds = intervals.matching(fit, self.mse, found.value, trial.level, plan)
             targets = np.clip(trial.targets[kept], *trial.model.bounds)
-            covered = _spread_rows((bounds.lower <= targets) & (targets <= bounds.upper), kept)
+            outside = _spread_rows(miss(bounds.lower, bounds.upper, targets), kept)
+            covered = outside == 0
             length = _spread_rows(bounds.upper - bounds.lower, kept)
         estimates, mse, negative = (
             _spread_rows(item, kept)
             for item in (fit.estimates, found.raw if self.raw else found.value, found.raw < 0)
         )
         outcome = Outcome(
-            estimates, mse, covered, length, ~kept, everything.at_boundary, negative, lost
+            estimates,
+            mse,
+            covered,
+            length,
+            ~kept,
+            everything.at_boundary,
+            negative,
+            lost,
+            miss=outside,
         )
         if trial.combinations is None:
             return outcome
@@ -128,10 +137,20 @@ class FullBayes:
         tail = (1 - trial.level) / 2 if self.tails is None else self.tails
         below = bayes_tuning.below(posterior, trial.targets)
         counted = (moments.variance == 0) & np.isclose(moments.mean, trial.targets, 1e-12, 0)
-        outcome = replace(outcome, covered=(below >= tail) & (below <= 1 - tail) | counted)
+        covered = (below >= tail) & (below <= 1 - tail) | counted
+        # Were the posterior normal, ``below`` would give each miss. The few data sets that get
+        # their quantiles correct that guess, on average.
+        score = np.abs(special.ndtri(np.clip(below, 1e-15, 1 - 1e-15)))
+        outside = np.abs(trial.targets - moments.mean) * ~covered
+        outside = outside * (1 + special.ndtri(tail) / np.maximum(score, -special.ndtri(tail)))
+        outcome = replace(outcome, covered=covered, miss=np.nan_to_num(outside))
         if not (count := trial.share(_LENGTH_STRIDE, _FEWEST_LENGTHS)):
             return outcome
         lower, upper = mixture.quantiles(posterior, (tail, 1 - tail), count=count, tolerance=1e-2)
+        exact = miss(lower, upper, np.clip(trial.targets[:count], *trial.model.bounds))
+        assert outcome.miss is not None
+        errors = exact - outcome.miss[:count]
+        outcome.miss[:count] += trial.weight(_LENGTH_STRIDE, _FEWEST_LENGTHS) * errors
         return replace(outcome, length=upper - lower)
 
 
@@ -159,9 +178,8 @@ class Direct:
         if trial.level is None:
             return Outcome(estimates, mse, absent=absent)
         reach = special.ndtri((1 + trial.level) / 2) * np.sqrt(mse)
-        return Outcome(
-            estimates, mse, np.abs(estimates - trial.targets) <= reach, 2 * reach, absent=absent
-        )
+        outside = np.maximum(np.abs(estimates - trial.targets) - reach, 0)
+        return Outcome(estimates, mse, outside == 0, 2 * reach, absent=absent, miss=outside)
 
 
 def _full_bayes(

@@ -1,13 +1,13 @@
 """Which measure to report, in plain words.
 
-Only measures whose intervals cover can be recommended, and of those only the ones about as accurate
-as the best. Each is scored by its worst relative bias over the groups and the truths tried.
+Only measures that give every area an interval, and whose intervals cover, can be recommended; and of
+those only the ones about as accurate as the best. Each is scored by its worst relative bias over the groups and the truths tried.
 Measures whose scores cannot be told from the best one's, by Monte Carlo error or by less than
 a point, are tied; among those the most stable one (lowest CV) is recommended.
 
 Where even the best measure fails, any that fall far short are passed over, unless they all do: an
 error bar that is too short misleads, and one that is too long only wastes. Users must then rely
-on the interval, so any that is much longer than the shortest is passed over too.
+on the interval, so any whose interval score is much worse than the best is passed over too.
 """
 
 import numpy as np
@@ -23,12 +23,12 @@ from comparisons.storage.records import Recommendation
 BIAS_LIMIT, _COVERAGE_LIMIT = 0.05, 0.02
 #: A measure is passed over if another's true MSE is smaller by more than this share.
 _ACCURACY_LIMIT = 0.15
-#: Where no standard error is honest, so is one whose interval is longer by more than this share.
-_LENGTH_LIMIT = 0.15
+#: Where no standard error is honest, so is one whose interval score is worse by this share.
+_SCORE_LIMIT = 0.15
 #: It falls far short where its bias is this many times the limit too low.
 _FAR = 2
 _NEGLIGIBLE = 0.01
-REPAIR = "Try intervals(method='calibrated'), or method='fab' for an area-level model."
+REPAIR = "Try intervals(method='calibrated') or, for a survey's means, SurveyMeans."
 
 
 def percent(value: float) -> str:
@@ -112,12 +112,38 @@ class Judge:
         ratios = losses[:, measure] / np.fmin.reduce(losses, axis=1)
         return float(np.nan_to_num(ratios.max(), nan=np.inf))
 
+    def interval_scores(self) -> FloatArray:
+        """Each measure's interval score, (J,); for one that has none, its intervals' length."""
+        score, length = (
+            self.evidence.overall[key][0, :, 0] for key in ("interval_score", "length")
+        )
+        return np.where(np.isnan(score), length, score)
+
+    def _complete(self) -> list[int]:
+        return np.flatnonzero(self.evidence.complete[: self.evidence.shown]).tolist()
+
+    def nearest(self) -> str:
+        """Where no measure passes: the one that comes closest, and its shortfall."""
+        evidence, level = self.evidence, self.evidence.level or 0
+        overall = evidence.overall["coverage"][:, :, 0].min(axis=0)
+        field = [j for j in self._complete() if not np.isnan(overall[j])]
+        if not field:
+            return "Each leaves some area without an interval."
+        best = max(field, key=overall.__getitem__)
+        coverage, where = overall[best], "on average"
+        if (short := self.undercovering(best)).any() and level - coverage <= _COVERAGE_LIMIT / 2:
+            point, group = largest(np.where(short, 1 - evidence.values["coverage"][:, best], 0))
+            coverage = evidence.values["coverage"][point, best, group]
+            where = f"for {self.place(point, group)}"
+        return (
+            f"The nearest is {evidence.measures[best]}, which covers {coverage:.1%} {where}, "
+            f"{100 * (level - coverage):.1f} points short."
+        )
+
     def candidates(self) -> list[int]:
         """The measures that may be recommended."""
-        field = range(self.evidence.shown)
-        coverage = self.evidence.overall["coverage"][0, :, 0]
-        intervals = [j for j in field if not np.isnan(coverage[j])]
-        covering = [j for j in intervals if self.covers(j)] if intervals else list(field)
+        coverage = self.evidence.overall["coverage"][0, : self.evidence.shown, 0]
+        covering = [j for j in self._complete() if np.isnan(coverage).all() or self.covers(j)]
         if self.regret(baseline := self.evidence.measures.index(Direct.name)) > 1 + _ACCURACY_LIMIT:
             covering = [j for j in covering if j != baseline or self.evidence.shown == 1]
         least = min(map(self.regret, covering), default=0)
@@ -159,7 +185,8 @@ class Judge:
                 f"(± {percent(error[point, group])}), for {self.place(point, group)}, which lies "
                 "within Monte Carlo error"
             )
-        return f"{text}.{self._coverage(measure)}"
+        gaps = " It leaves some areas without an interval." * (not self.evidence.complete[measure])
+        return f"{text}.{self._coverage(measure)}{gaps}"
 
     def _coverage(self, measure: int) -> str:
         level, values = self.evidence.level, self.evidence.values
@@ -179,18 +206,17 @@ class Judge:
 
 def _choose(judge: Judge, order: list[int]) -> tuple[int, list[int], bool]:
     """The measure to report, those tied with it, and whether a closer one was passed over."""
-    field, evidence = order, judge.evidence
+    field, evidence, scores = order, judge.evidence, judge.interval_scores()
     if judge.failing(order[0]).any():
         field = [j for j in order if judge.safe(j)] or order
-        lengths = evidence.overall["length"][0, :, 1]
-        longest = (1 + _LENGTH_LIMIT) * np.fmin.reduce(lengths[field])
-        field = [j for j in field if not lengths[j] > longest]
+        worst = (1 + _SCORE_LIMIT) * np.fmin.reduce(scores[field])
+        field = [j for j in field if not scores[j] > worst]
     best = field[0]
     by_chance = [j for j in field if j == best or judge.within_error(best, j)]
     close = [j for j in field if j in by_chance or judge.score(j) - judge.score(best) < _NEGLIGIBLE]
 
     def preference(measure: int) -> tuple[float, ...]:
-        keys = [evidence.values["cv"][:, measure].mean(), evidence.overall["length"][0, measure, 1]]
+        keys = [evidence.values["cv"][:, measure].mean(), scores[measure]]
         return tuple(np.nan_to_num(keys, nan=np.inf))
 
     chosen = min(close, key=preference)
@@ -209,7 +235,10 @@ def recommend(evidence: Evidence) -> Recommendation:
     paragraphs = {j: f"{names[j]} {judge.verdict(j)}" for j in reversed(ranked)}
     candidates = judge.candidates()
     if not candidates:
-        text = f"Recommendation: none of these measures, since no model's interval covers. {REPAIR}"
+        text = (
+            "Recommendation: none of these measures, since none gives every area an interval that "
+            f"covers. {judge.nearest()} {REPAIR}"
+        )
         return {"measure": None, "tied": [], "paragraphs": [*paragraphs.values(), text]}
     chosen, tied, passed_over = _choose(judge, [j for j in ranked if j in candidates])
     del paragraphs[chosen]

@@ -6,7 +6,7 @@ import pandas as pd
 from bayes_sae.core.arrays import BoolArray, FloatArray
 from bayes_sae.core.display import label_columns
 from comparisons.calibration.chunks import COUNTS, SUMS, Tally
-from comparisons.calibration.experiment import Experiment
+from comparisons.calibration.experiment import Experiment, Layout
 
 COLUMNS = (
     "true_mse",
@@ -22,6 +22,8 @@ COLUMNS = (
     "mean_mcse",
     "cv_mcse",
     "length_mcse",
+    "interval_score",
+    "interval_score_mcse",
 )
 
 
@@ -69,12 +71,19 @@ def statistics(experiment: Experiment, tally: Tally) -> dict[str, FloatArray]:
         "cv_mcse": cv_mcse,
         "length_mcse": _error(sums["length2"] / sums["lengths"] - length**2, sums["lengths"]),
     }
+    found["miss"] = miss = sums["miss"] / sums["misses"]
+    found["miss_mcse"] = _error(sums["miss2"] / sums["misses"] - miss**2, sums["misses"])
+    found["intervals"] = sums["scored" if experiment.level is None else "intervals"]
     cells, means = slice(len(averaging)), slice(len(averaging), None)
     # A group's CV is the mean of its areas' CVs. The mean of their errors bounds its error.
     for values in (cv, cv_mcse):
         values[:, means] = _over_areas(values[:, cells], count[:, cells] > 0, averaging)
     if experiment.census is not None:
-        _weigh_areas_equally(found, averaging)
+        _weigh_areas_equally(found, experiment.layout)
+    # Gneiting and Raftery's (2007) score: the length, and a penalty for each miss.
+    penalty = 2 / (1 - (experiment.level or 0))
+    found["interval_score"] = found["length"] + penalty * found["miss"]
+    found["interval_score_mcse"] = np.hypot(found["length_mcse"], penalty * found["miss_mcse"])
     return found
 
 
@@ -85,18 +94,24 @@ def _over_areas(values: FloatArray, used: BoolArray, averaging: FloatArray) -> F
     return np.where(unusable @ averaging > 0, np.nan, means)
 
 
-def _weigh_areas_equally(found: dict[str, FloatArray], averaging: FloatArray) -> None:
+def _weigh_areas_equally(found: dict[str, FloatArray], layout: Layout) -> None:
     """Average within each area over the samples that count for it, and only then over areas.
 
-    The sums weigh an area by how often it is sampled, which would hide the small ones.
+    The sums weigh an area by how often it is sampled, which would hide the small ones. In the row
+    of missed areas they are right: an area counts there as often as it is missed.
     """
-    cells, means = slice(len(averaging)), slice(len(averaging), None)
-    for name in ("true_mse", "mean", "coverage", "length"):
-        values, errors = found[name], found[f"{name}_mcse"]
-        used = ~np.isnan(values[:, cells])
-        values[:, means] = _over_areas(values[:, cells], used, averaging)
-        apart = np.sqrt(np.nan_to_num(errors[:, cells]) ** 2 @ averaging**2) / (used @ averaging)
-        errors[:, means] = np.maximum(errors[:, means], apart)
+    means, areas = slice(layout.cells, None), len(layout.groups.codes)
+    members, count = layout.averaging[: 2 * areas] > 0, len(found["replicates"])
+    for name in ("true_mse", "mean", "coverage", "length", "miss"):
+        values, errors = (found[key][:, : 2 * areas] for key in (name, f"{name}_mcse"))
+        weights = (found["replicates"][:, : 2 * areas] * ~np.isnan(values))[:, :, None] * members
+        by_area = weights.reshape(count, 2, areas, -1).sum(axis=1)
+        by_area[:, :, len(layout.groups.names) - 1] = 1
+        weights = weights / np.tile(np.maximum(by_area, 1), (1, 2, 1))
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        found[name][:, means] = np.where(weights == 0, 0, weights * values[:, :, None]).sum(axis=1)
+        apart = np.sqrt(((weights * np.nan_to_num(errors)[:, :, None]) ** 2).sum(axis=1))
+        found[f"{name}_mcse"][:, means] = np.maximum(found[f"{name}_mcse"][:, means], apart)
     found["relative_bias"][:, means] = found["mean"][:, means] / found["true_mse"][:, means] - 1
 
 

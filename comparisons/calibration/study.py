@@ -78,7 +78,8 @@ class Study(Result[StudyRecord]):
                 "This study has no verdict: it was saved in format 1, or has no area with an error "
                 "to judge. Use recommendation(), or run calibrate again."
             )
-        return Verdict(**copy.deepcopy(stored))
+        truth = "census" if "census" in self.record["objects"] else "model"
+        return Verdict(**copy.deepcopy(stored), truth=truth)
 
     def headline(self) -> Lines:
         """The verdict in five lines at most."""

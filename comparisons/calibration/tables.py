@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayes_sae.core.arrays import FloatArray
 from comparisons.calibration import statistics
-from comparisons.calibration.chunks import Tally
+from comparisons.calibration.chunks import COUNTS, Tally
 from comparisons.calibration.design import state_dispersion
 from comparisons.calibration.evidence import Evidence
 from comparisons.calibration.experiment import Experiment
@@ -82,7 +82,20 @@ def gather_evidence(
 
     covariance = np.array([statistics.bias_covariance(experiment, tally) for tally in tallies])
     about = np.flatnonzero(layout.averaging[:count, -2])
+    by_area = columns(about)
+    intervals = by_area["intervals"]
+    if experiment.census is not None:
+        missed = columns(count + about)
+        held = sum(
+            np.nan_to_num(part["coverage"]) * part["intervals"] for part in (by_area, missed)
+        )
+        intervals = intervals + missed["intervals"]
+        by_area["coverage"] = coverage = held / np.where(intervals > 0, intervals, np.nan)
+        by_area["coverage_mcse"] = np.sqrt(coverage * (1 - coverage) / np.maximum(intervals - 1, 1))
+    scored = tallies[0].counts[:, COUNTS.index("scored")]
     return Evidence(
+        complete=(intervals[0] >= scored[:, None]).all(axis=1) | ~intervals[0].any(axis=1),
+        from_census=experiment.census is not None,
         measures=[measure.name for measure in experiment.measures],
         shown=shown,
         groups=[layout.groups.names[group] for group in layout.judged],
@@ -91,7 +104,7 @@ def gather_evidence(
         level=experiment.level,
         values=columns(layout.cells + layout.judged),
         overall=columns(slice(-2, None)),
-        by_area=columns(about),
+        by_area=by_area,
         covariance=covariance[:, :, layout.judged][..., layout.judged],
         paired=np.array([statistics.paired_errors(experiment, tally)[-2:] for tally in tallies]),
     )

@@ -78,6 +78,11 @@ class Trial:
         wanted = max(size // stride, fewest) - before if size else len(self.data)
         return int(np.clip(wanted, 0, len(self.data)))
 
+    def weight(self, stride: int, fewest: int) -> float:
+        """The number of data sets that each of those in ``share`` stands for."""
+        size = self._place[1]
+        return max(size / max(size // stride, fewest), 1)
+
     def quota(self, total: int) -> int:
         """How many leading data sets to use, for about ``total`` in the whole study."""
         before, size, study = self._place
@@ -122,6 +127,13 @@ class Outcome:
     absent: BoolArray | None = None
     #: The same for the trial's ``combinations``, with N in place of M.
     combined: "Outcome | None" = None
+    #: How far the truth lies outside each interval, or an unbiased estimate of that. The interval
+    #: score needs it.
+    miss: FloatArray | None = None
+
+
+def miss(lower: FloatArray, upper: FloatArray, targets: FloatArray) -> FloatArray:
+    return np.maximum(np.maximum(lower - targets, targets - upper), 0)
 
 
 def stack(outcomes: list[Outcome], order: IntArray | slice = slice(None)) -> Outcome:

@@ -12,7 +12,7 @@ from bayes_sae.bayes.user_draws import by_area
 from bayes_sae.core.errors import ConvergenceWarning, InputError, warn
 from bayes_sae.core.options import check_count
 from bayes_sae.models.base import Model
-from comparisons.calibration.trial import Outcome, Trial
+from comparisons.calibration.trial import Outcome, Trial, miss
 
 #: A data set with more divergent draws than this share gets a warning.
 _DIVERGENT = 0.01
@@ -134,6 +134,7 @@ class PyMCMeasure:
                 None if trial.level is None else length[:, span],
                 absent=absent[:, span],
                 combined=combined,
+                miss=None if trial.level is None else miss(lower, upper, targets)[:, span],
             )
 
         return outcome(slice(areas), None if sums is None else outcome(slice(areas, None)))

@@ -31,9 +31,11 @@ class Verdict(Summarised):
         accuracy: ``mse_ratio`` is the true MSE over the best measure's, and ``direct_ratio`` over
             the direct estimator's, on the same data sets.
         standard_errors: ``relative_bias``, and whether it is ``honest``: within 5% everywhere.
-        intervals: ``coverage``, whether it ``covers``, the ``length``, and the ``worst_area``.
+        intervals: ``coverage``, whether it ``covers``, whether it is ``complete`` (every area has
+            one), the ``length``, the ``interval_score``, and the ``worst_area``.
         best: The best package of estimate, error and interval; None if no interval covers.
         lines: All of that in five sentences at most.
+        truth: ``"census"``, or ``"model"`` if all this holds only where the model is right.
     """
 
     accuracy: pd.DataFrame
@@ -41,6 +43,7 @@ class Verdict(Summarised):
     intervals: pd.DataFrame
     best: str | None
     lines: list[str]
+    truth: str = "model"
 
     def summary(self) -> Summary:
         frames = (self.accuracy, self.standard_errors, self.intervals)
@@ -110,11 +113,14 @@ def _intervals(judge: Judge) -> pd.DataFrame:
         worst_area=[label_text(label) for label in evidence.areas[worst]],
         worst_area_coverage=by_area[rows, worst],
         worst_area_coverage_mcse=evidence.by_area["coverage_mcse"][0, rows, worst],
+        interval_score=overall["interval_score"][0, :, 0],
+        interval_score_mcse=overall["interval_score_mcse"][0, :, 0],
+        complete=evidence.complete,
     )[: evidence.shown]
-    within = (
-        frame["direct_ratio"].fillna(frame["length"]).where(frame["covers"], -frame["coverage"])
+    within = np.where(
+        frame["covers"], judge.interval_scores()[: evidence.shown], -frame["coverage"]
     )
-    return frame.iloc[np.lexsort([within, ~frame["covers"]])]
+    return frame.iloc[np.lexsort([within, ~frame["covers"], ~frame["complete"]])]
 
 
 def _estimator(measure: str) -> str:
@@ -167,13 +173,17 @@ def _say_intervals(intervals: pd.DataFrame, level: float | None) -> str:
         f"{row['coverage']:.1%} (± {row['coverage_mcse']:.1%}) on average and "
         f"{row['worst_area_coverage']:.0%} in the worst area, {row['worst_area']!r}"
     )
+    partial = list(intervals.index[~intervals["complete"]])
+    gaps = f"; {_and(partial)} leave{'s' * (len(partial) == 1)} some areas out" if partial else ""
     if not row["covers"]:
+        rivals = "all" + " that are complete" * bool(intervals["covers"].any())
         return (
-            f"Intervals: all fail to cover {100 * level:g}%; {name} comes closest, with {figures}."
+            f"Intervals: {rivals} fail to cover {100 * level:g}%; {name} comes closest, with "
+            f"{figures}{gaps}."
         )
-    short = intervals["coverage"][~intervals["covers"]].dropna()
+    short = intervals["coverage"][~intervals["covers"] & intervals["complete"]].dropna()
     failing = "" if short.empty else f"; {_and(list(short.index))} fail{'s' * (len(short) == 1)}"
-    return f"Intervals: {name} is the shortest that covers, with {figures}{failing}."
+    return f"Intervals: {name} scores best of those that cover, with {figures}{failing}{gaps}."
 
 
 def _say_range(evidence: Evidence, leaders: list[str], best: str | None, scope: str) -> str:
@@ -191,7 +201,7 @@ def _say_range(evidence: Evidence, leaders: list[str], best: str | None, scope: 
     return f"{scope}; {'; '.join(flips[:2]) or 'the answers do not flip'}."
 
 
-def _how_to_get(measure: str) -> str:
+def keywords_of(measure: str) -> dict[str, str]:
     """The keywords of ``compare``, where a measure's prior or interval is not its default."""
     side, *parts = measure.removesuffix(":selected").split(":")
     keywords = {}
@@ -199,8 +209,12 @@ def _how_to_get(measure: str) -> str:
         keywords["intervals"] = _INTERVALS[parts.pop()]
     if side == "bayes" and parts and parts != ["default"]:
         keywords["prior"] = ":".join(parts)
-    written = " and ".join(f"{name}={value!r}" for name, value in keywords.items())
-    return f" compare gives it with {written}." if keywords else ""
+    return keywords
+
+
+def _how_to_get(measure: str) -> str:
+    written = " and ".join(f"{name}={value!r}" for name, value in keywords_of(measure).items())
+    return f" compare gives it with {written}." if written else ""
 
 
 def judge(evidence: Evidence, advice: Recommendation, scope: str) -> VerdictRecord | None:
@@ -209,10 +223,11 @@ def judge(evidence: Evidence, advice: Recommendation, scope: str) -> VerdictReco
         return None
     judged, best = Judge(evidence), advice["measure"]
     accuracy, errors, intervals = _accuracy(evidence), _standard_errors(judged), _intervals(judged)
-    opening = f"Verdict: no measure can be recommended. {REPAIR}"
+    start = "Verdict" if evidence.from_census else "Verdict, if the model is right"
+    opening = f"{start}: no measure can be recommended. {judged.nearest()} {REPAIR}"
     if best is not None:
         ties = f", tied with {_and(advice['tied'])}" if advice["tied"] else ""
-        opening = f"Verdict: report {best}{ties}.{_how_to_get(best)}"
+        opening = f"{start}: report {best}{ties}.{_how_to_get(best)}"
     lines = [
         opening,
         _say_accuracy(accuracy),

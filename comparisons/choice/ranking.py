@@ -10,7 +10,7 @@ import frequentist
 from bayes_sae.core.display import Summarised, Summary
 from bayes_sae.core.errors import DataWarning, InputError, name_areas, warn
 from bayes_sae.core.options import settle_seed
-from bayes_sae.models.base import Model, check_model
+from bayes_sae.models.base import DIRECT_ESTIMATES, Model, check_model
 from comparisons.choice import scores
 
 
@@ -53,7 +53,7 @@ class ModelRanking(Summarised):
 def _observed(model: Model) -> pd.DataFrame:
     """What two models must share for their likelihoods to be of the same data."""
     observed = {"direct estimate": model.direct[model.fitted]}
-    if not model.size_is_variance:
+    if model.density_of != DIRECT_ESTIMATES:
         observed["size"] = model.sizes
     return pd.DataFrame(observed, model.areas[model.fitted])
 
@@ -63,11 +63,8 @@ def _refuse_other_data(models: Mapping[str, Model]) -> None:
     seen = _observed(reference)
     for name, model in others:
         own, fault = _observed(model), ""
-        if (model.discrete, model.size_is_variance) != (
-            reference.discrete,
-            reference.size_is_variance,
-        ):
-            fault = "they describe different things: direct estimates, counts or unit records"
+        if model.density_of != reference.density_of:
+            fault = f"one describes {reference.density_of}, and the other {model.density_of}"
         elif len(odd := own.index.symmetric_difference(seen.index)):
             fault = f"only one is fitted to {name_areas(odd)}"
         elif (

@@ -26,6 +26,9 @@ from frequentist.resampling import Plan
 Frames = dict[str, pd.DataFrame]
 
 
+#: The checks that can fail, which ``compare`` therefore runs at once.
+ALARMS = ("predictive", "exhibits", "engines")
+_ALL = ("conditional", "spread", "priors", "predictive", "effects", "exhibits", "engines")
 _ROWS = 120
 #: Numbers of data sets for a check to simulate, each with the most values that it may cost.
 _SIMULATIONS = {1_000: 2_000_000, 200: 20_000_000}
@@ -279,10 +282,10 @@ class _Checks:
         return {"engines": table.loc[kept].reset_index(drop=True)}
 
 
-def compute(fit: Fit, posterior: Posterior, seed: int) -> Frames:
+def compute(fit: Fit, posterior: Posterior, seed: int, names: tuple[str, ...] = _ALL) -> Frames:
     """Run every check that applies. The tables are described in docs/outputs.md."""
     checks, frames, omitted = _Checks(fit, posterior, seed), {}, {}
-    for name in ("conditional", "spread", "priors", "predictive", "effects", "exhibits", "engines"):
+    for name in names:
         try:
             with np.errstate(all="ignore"), collecting(silent=True):
                 frames.update(getattr(checks, name)())

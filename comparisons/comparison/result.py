@@ -123,6 +123,14 @@ class Comparison(Result[ComparisonRecord], BothSides):
         found = self.record.get("map")
         return dict(found["moran"]) if found and found["moran"] else None
 
+    @property
+    def cross_check(self) -> pd.Series | None:
+        """For another model of a survey's means: the mean probability that ``SurveyMeans`` gives to
+        the intervals of ``eb`` and of ``hb``. It is an alarm, and runs a few points low.
+        """
+        found = self.record.get("cross_check")
+        return pd.Series(found, name="cross_check") if found else None
+
     def summary(self) -> Summary:
         record = self.record
         model, settings, posterior = record["model"], record["settings"], record["posterior"]

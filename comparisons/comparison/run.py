@@ -18,9 +18,10 @@ from bayes_sae.core.display import label_columns
 from bayes_sae.core.errors import DataWarning, InputError, choose, collecting, warn
 from bayes_sae.core.options import as_list, check_level, settle_seed
 from bayes_sae.models.base import Model, check_model
-from comparisons.comparison import combining
+from comparisons.comparison import checks, combining, cross_check
 from comparisons.comparison import neighbours as mapping
 from comparisons.comparison.result import Comparison
+from comparisons.report import verdicts
 from comparisons.storage.records import (
     ComparisonRecord,
     FitRecord,
@@ -290,6 +291,12 @@ def compare(
         columns = _main_table(fit, bayes, mse, conditional, eb, hb) | extras
         components = _components(fit, bayes, "reason" not in conditional.attrs, replicates)
 
+        if crossed := cross_check.probabilities(model, {"eb": eb, "hb": hb}):
+            cross_check.warn_of(crossed, level)
+        alarms = checks.compute(fit, bayes, seed, checks.ALARMS)
+        for message in verdicts.failed_checks(alarms, len(model.areas)):
+            warn(message, DataWarning)
+
     record: ComparisonRecord = {
         "model": describe_model(model),
         "settings": {
@@ -310,6 +317,8 @@ def compare(
     tables = {"areas": _frame(columns, model.areas), "components": _frame(components, model.areas)}
     result = Comparison(record, tables, model.areas, fit, bayes)
     result.asked = asked
+    if crossed:
+        record["cross_check"] = crossed
     if geography is not None:
         record["map"] = mapping.examine(fit, geography, seed)
     with collecting() as more:

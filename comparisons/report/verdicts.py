@@ -89,11 +89,14 @@ def engine_check(checks: dict[str, pd.DataFrame], areas: int) -> tuple[str, bool
     return f"{text}, which Monte Carlo error explains.", True
 
 
+def failed_checks(checks: dict[str, pd.DataFrame], areas: int) -> list[str]:
+    agreement, agreed = engine_check(checks, areas)
+    exhibited = checks.get("exhibits", {}).get("warning", [])
+    return list(filter(None, [misfit(checks), "" if agreed else agreement, *exhibited]))
+
+
 def warnings(result: Any) -> list[str]:
-    """A result's own warnings, then those that its checks give."""
+    """A result's own warnings, and those of its checks, which earlier formats kept apart."""
     if result.kind != "comparison":
         return result.warnings
-    agreement, agreed = engine_check(result.checks, len(result.table))
-    exhibited = result.checks.get("exhibits", {}).get("warning", [])
-    found = [misfit(result.checks), "" if agreed else agreement, *exhibited]
-    return list(dict.fromkeys([*result.warnings, *filter(None, found)]))
+    return list(dict.fromkeys([*result.warnings, *failed_checks(result.checks, len(result.table))]))

@@ -161,6 +161,8 @@ class ComparisonRecord(Record):
     #: A sentence on each table beyond those of the areas, by the table's name.
     further: dict[str, str]
     map: NotRequired[MapRecord]
+    #: The mean probability that ``SurveyMeans`` gives to the intervals of ``eb`` and of ``hb``.
+    cross_check: NotRequired[dict[str, float]]
     checks: NotRequired[dict[str, pd.DataFrame]]
     study: NotRequired[StudyRecord | None]
 

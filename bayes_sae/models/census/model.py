@@ -179,6 +179,10 @@ class CensusModel(Model):
         return Range(0.0, 1.0, grain, cells.covered, np.where(whole, units, 0))
 
     @property
+    def density_of(self) -> str:
+        return "yes-or-no records" if self.discrete else "unit records"
+
+    @property
     def observations(self) -> int:
         return len(self.codes)
 

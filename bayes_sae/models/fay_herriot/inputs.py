@@ -230,6 +230,15 @@ def settle_variances(source: Source) -> Variances:
             "unsampled. Leave smoothing= out to use their records.",
             DataWarning,
         )
+    if variances.scale is not None and rule.transform and rule.transform.name != "arcsine":
+        sizes = variances.scale.sizes[~np.isnan(variances.used)]
+        if (cases := sizes.mean() * min(direct.pooled[0], 1 - direct.pooled[0])) < 1:
+            warn(
+                f"An area has only {cases:.1g} cases of {name!r} on average, so on the "
+                f"{rule.transform.name} scale the full Bayes estimates can be 15% off overall. Use "
+                "SurveyMeans or BinomialBeta.",
+                DataWarning,
+            )
     return variances
 
 

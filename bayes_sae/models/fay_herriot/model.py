@@ -246,9 +246,9 @@ class FayHerriot(Model):
             if self._scale is not None:
                 carried = "each share corrected for the bias that few cases give it there"
             remarks.append(
-                f"The model is linear on the {self.transform.name} scale, with {carried}. Parameters "
-                "and likelihoods are on that scale; estimates, errors and intervals are on the "
-                "original one."
+                f"The model is linear on the {self.transform.name} scale, with {carried}. "
+                "Parameters and likelihoods are on that scale; estimates, errors and intervals are "
+                "on the original one."
             )
         return remarks
 

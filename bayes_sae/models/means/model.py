@@ -274,6 +274,10 @@ class SurveyMeans(Model):
         return values
 
     @property
+    def density_of(self) -> str:
+        return "effective counts in finite areas" if self.share else super().density_of
+
+    @property
     def balanced_spread(self) -> float:
         return self._balanced
 

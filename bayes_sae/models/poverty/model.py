@@ -115,7 +115,8 @@ class PovertyModel(TransformedModel):
         self._hold_regression(rough)
         self._check_clusters(self.transform.forward(units.response))
         if caution := self._normality(self._first_fit)[0].warning:
-            warn(caution, DataWarning)
+            self.misfits += (caution,)
+            self.warn_of_misfit()
         self._notes = (wording.transform(self.transform, units, estimated, link), *self.notes)
         self.settings = {
             **self.settings,

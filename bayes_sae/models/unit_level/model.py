@@ -362,6 +362,10 @@ class UnitLevelModel(Model):
         return super().working_coefficients(user) - self.centre
 
     @property
+    def density_of(self) -> str:
+        return "unit records"
+
+    @property
     def observations(self) -> int:
         return self.sample.units
 

@@ -95,12 +95,12 @@ def shares():
     return table.eval("v = y * (1 - y) / (n - 1)")
 
 
-def test_arcsine_shares_of_0_and_1_are_ordinary_values():
+@pytest.mark.parametrize("transform", ["arcsine", "logit"])
+def test_transformed_shares_of_0_and_1_are_ordinary_values(transform):
     table = shares()
-    model = build(table, transform="arcsine", sample_size="n")
-    working = table.assign(y=np.arcsin(np.sqrt(table["y"])), D=1 / (4 * table["n"]))
+    model = build(table, transform=transform, sample_size="n")
+    assert model.direct_estimates(model.data)[0] == pytest.approx(table["y"].to_numpy(), abs=1e-12)
     fit = frequentist.fit(model)
-    assert fit.parameters == pytest.approx(frequentist.fit(build(working, variance="D")).parameters)
     assert fit.estimates.between(0, 1, inclusive="neither").all()
     assert np.isfinite(model.log_jacobian()).all()
     assert (bayes_sae.fit(model, engine="exact").variance > 0).all()

@@ -227,7 +227,10 @@ def test_the_code_rebuilds_the_model():
         (lambda: from_schools(se="meals"), "Leave out se="),
         (lambda: from_schools("api00 ~ lunch"), "In the census table.*'lunch'"),
         (lambda: from_schools("I(api00 > 0) ~ meals"), "No area shows how"),
-        (lambda: from_schools("met_target ~ meals", transform="logit"), "arcsine"),
+        (
+            lambda: from_schools("met_target ~ meals", transform="logit", smoothing="none"),
+            "0 and 1",
+        ),
         (lambda: from_schools(smoothing="moderate"), "Did you mean 'moderated'"),
         (lambda: from_schools().against(schools().query("county != 'Inyo'")), "no unit in.*Inyo"),
         (lambda: from_schools().against(schools().assign(api00=np.nan)), "'api00' is missing"),
