@@ -1,7 +1,8 @@
 """Which measure to report, in plain words.
 
-Only measures that give every area an interval, and whose intervals cover, can be recommended; and of
-those only the ones about as accurate as the best. Each is scored by its worst relative bias over the groups and the truths tried.
+Only measures that give every area an interval, and whose intervals cover, can be recommended; and
+of those only the ones about as accurate as the best. Each is scored by its worst relative bias over
+the groups and the truths tried.
 Measures whose scores cannot be told from the best one's, by Monte Carlo error or by less than
 a point, are tied; among those the most stable one (lowest CV) is recommended.
 

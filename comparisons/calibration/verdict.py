@@ -223,11 +223,13 @@ def judge(evidence: Evidence, advice: Recommendation, scope: str) -> VerdictReco
         return None
     judged, best = Judge(evidence), advice["measure"]
     accuracy, errors, intervals = _accuracy(evidence), _standard_errors(judged), _intervals(judged)
-    start = "Verdict" if evidence.from_census else "Verdict, if the model is right"
-    opening = f"{start}: no measure can be recommended. {judged.nearest()} {REPAIR}"
+    proviso = "" if evidence.from_census else "if the model is right"
+    opening = f"Verdict: no measure can be recommended{proviso and f', even {proviso}'}. "
+    opening += f"{judged.nearest()} {REPAIR}"
     if best is not None:
-        ties = f", tied with {_and(advice['tied'])}" if advice["tied"] else ""
-        opening = f"{start}: report {best}{ties}.{_how_to_get(best)}"
+        ties = advice["tied"] and f"tied with {_and(advice['tied'])}"
+        opening = f"Verdict: report {', '.join(filter(None, [best, ties, proviso]))}."
+        opening += _how_to_get(best)
     lines = [
         opening,
         _say_accuracy(accuracy),

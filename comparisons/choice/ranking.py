@@ -64,7 +64,7 @@ def _refuse_other_data(models: Mapping[str, Model]) -> None:
     for name, model in others:
         own, fault = _observed(model), ""
         if model.density_of != reference.density_of:
-            fault = f"one describes {reference.density_of}, and the other {model.density_of}"
+            fault = f"they describe different things, {reference.density_of} and {model.density_of}"
         elif len(odd := own.index.symmetric_difference(seen.index)):
             fault = f"only one is fitted to {name_areas(odd)}"
         elif (

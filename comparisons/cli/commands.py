@@ -163,7 +163,7 @@ def compare(
                 checkpoint=None if seed is None else output.out,
                 combinations=inputs.group_means(model, totals.aggregate, totals.area_weights),
             )
-            result = result.with_study(companion)
+            result = result.with_study(companion).with_recommended()
         terminal.finish(result, output, context.obj, messages, everything=everything)
 
 

@@ -1,5 +1,6 @@
 """The result of ``compare``."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
@@ -14,7 +15,7 @@ from bayes_sae.core.errors import InputError
 from bayes_sae.core.options import PathLike
 from comparisons.calibration.study import Study
 from comparisons.choice.ranking import ModelRanking
-from comparisons.comparison import findings, neighbours
+from comparisons.comparison import findings, neighbours, recommended
 from comparisons.comparison.combining import BothSides
 from comparisons.comparison.saved_fits import DRAWS, StoredFit, StoredPosterior
 from comparisons.results.result import Result
@@ -79,6 +80,18 @@ class Comparison(Result[ComparisonRecord], BothSides):
         return type(self)(
             self.record.copy(), self._tables, self._areas, self.frequentist, self.posterior, study
         )
+
+    def with_recommended(self) -> Self:
+        """This comparison with the measure that its study recommends, in the table's columns
+        ``recommended_estimate``, ``_mse``, ``_lower`` and ``_upper``.
+        """
+        if self.study is None or self.study.recommended is None:
+            return self
+        found = recommended.columns(self, self.study.recommended).add_prefix("recommended_")
+        other = copy.copy(self)
+        areas = self._tables["areas"].assign(**{key: own.to_numpy() for key, own in found.items()})
+        other._tables = self._tables | {"areas": areas}
+        return other
 
     def _with_tables(self, more: Mapping[str, tuple[pd.DataFrame, str]]) -> Self:
         """This comparison with further tables, each with a sentence on what it holds."""

@@ -156,6 +156,8 @@ def answers(verdict: VerdictRecord | None) -> list[Table]:
         texts("Which", intervals["worst_area"]),
         numbers("Length over the direct one's", intervals["direct_ratio"], ".2f"),
     ]
+    if "interval_score" in intervals:  # format 2 had none
+        bounds.append(numbers("Interval score", intervals["interval_score"], ".4g"))
     found = [Table("Which estimate is nearest the truth", estimates)]
     return found + [Table("Which interval covers", bounds)] * (not intervals.empty)
 

@@ -80,7 +80,8 @@ class CensusModel(Model):
         self._check_sizes()
         self._covariates = compare_covariates(units, census, self.population_weights)
         if self._covariates.warning:
-            warn(self._covariates.warning, DataWarning)
+            self.misfits += (self._covariates.warning,)
+            self.warn_of_misfit()
 
     def _weigh_sample(self) -> None:
         name, units = self._columns.census_weight, self.units

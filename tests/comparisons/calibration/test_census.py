@@ -58,7 +58,8 @@ def test_shares_cover():
 
 def test_raw_variances_are_reported_as_a_failure():
     verdict = study(smoothing="none").verdict
-    assert_allclose(verdict.intervals["coverage"][list(MEASURES)], 0.85, atol=0.01)
+    sampled = study.table.groupby("measure")["coverage"].mean()
+    assert_allclose(sampled[list(MEASURES)], 0.85, atol=0.01)
     assert not verdict.intervals["covers"].any()
     assert verdict.best is None
 
