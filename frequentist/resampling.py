@@ -104,6 +104,7 @@ class _Means:
 _NOTHING = np.zeros(())
 
 
+@singledispatch
 def jackknife(fit: BatchFit, plan: Plan) -> Resampled:
     """Jiang, Lahiri and Wan (2002). Work is quadratic in the areas, and memory linear."""
     model, count = fit.model, len(fit.model.fitted)

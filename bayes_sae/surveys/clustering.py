@@ -61,7 +61,6 @@ def warn_of_clusters(
             f"Units of one PSU ({str(survey.columns.psu[0])!r}) are more alike than this model "
             f"allows: within an area their residuals have a correlation of {correlation:.2f}, a "
             f"design effect of {effect:.1f}. The stated errors are likely too small. Add "
-            "covariates that describe the PSUs, or use FayHerriot, whose variances follow the "
-            "design.",
+            "cluster=True (--cluster true), which gives each PSU an effect of its own.",
             DataWarning,
         )

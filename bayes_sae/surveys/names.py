@@ -44,7 +44,7 @@ def level_shown(column: str) -> float | None:
     return int(level) / 100 if re.search(shown, words) else None
 
 
-def check_name(column: str, keyword: str) -> None:
+def check_name(column: str, keyword: str, passed_as: str | None = None) -> None:
     """Warn of a column whose name suggests that it is not what it was passed as."""
     words = _words(column)
     found = {key for key, pattern in _WORDS.items() if pattern.search(words)}
@@ -71,8 +71,10 @@ def check_name(column: str, keyword: str) -> None:
         doubt = f"{_MEANINGS[other]}. If so, pass it as {other}= (--{other})"
     else:
         return
+    if passed_as is not None:  # That keyword has no sibling to offer.
+        doubt = f"{doubt.partition('. If so')[0]}. If so, turn it into {_MEANINGS[keyword]}"
     warn(
-        f"Column {column!r} was passed as {keyword}=, so it is read as {_MEANINGS[keyword]}, but "
-        f"its name suggests {doubt}.",
+        f"Column {column!r} was passed as {passed_as or keyword}=, so it is read as "
+        f"{_MEANINGS[keyword]}, but its name suggests {doubt}.",
         DataWarning,
     )
