@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from bayes_sae.models.fay_herriot.model import FayHerriot as FayHerriot
     from bayes_sae.models.logistic.model import LogisticMixed as LogisticMixed
     from bayes_sae.models.means.model import SurveyMeans as SurveyMeans
+    from bayes_sae.models.multivariate.model import MultivariateFayHerriot as MultivariateFayHerriot
     from bayes_sae.models.poverty.model import PovertyModel as PovertyModel
     from bayes_sae.models.spatial.model import SpatialFayHerriot as SpatialFayHerriot
     from bayes_sae.models.temporal.model import RaoYu as RaoYu
@@ -52,6 +53,7 @@ _HOMES = {
     "LinearMixed": "bayes_sae.models.unit_level.kinds",
     "LogisticMixed": "bayes_sae.models.logistic.model",
     "Model": "bayes_sae.models.base",
+    "MultivariateFayHerriot": "bayes_sae.models.multivariate.model",
     "NestedError": "bayes_sae.models.unit_level.kinds",
     "PoissonGamma": "bayes_sae.models.counts.model",
     "Posterior": "bayes_sae.bayes.posterior",

@@ -18,6 +18,7 @@ FAMILIES.on_first_use(
         "bayes_sae.models.fay_herriot": "frequentist.fay_herriot",
         "bayes_sae.models.logistic": "frequentist.logistic",
         "bayes_sae.models.means": "frequentist.means",
+        "bayes_sae.models.multivariate": "frequentist.multivariate",
         "bayes_sae.models.poverty": "frequentist.poverty",
         "bayes_sae.models.spatial": "frequentist.spatial",
         "bayes_sae.models.temporal": "frequentist.temporal",

@@ -8,6 +8,7 @@ FAMILIES.on_first_use(
         "bayes_sae.models.fay_herriot": "bayes_sae.bayes.fay_herriot",
         "bayes_sae.models.logistic": "bayes_sae.bayes.logistic",
         "bayes_sae.models.means": "bayes_sae.bayes.means",
+        "bayes_sae.models.multivariate": "bayes_sae.bayes.multivariate",
         "bayes_sae.models.poverty": "bayes_sae.bayes.poverty",
         "bayes_sae.models.spatial": "bayes_sae.bayes.spatial",
         "bayes_sae.models.temporal": "bayes_sae.bayes.temporal",

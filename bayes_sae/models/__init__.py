@@ -5,13 +5,24 @@ from bayes_sae.models import (
     fay_herriot,
     logistic,
     means,
+    multivariate,
     poverty,
     spatial,
     temporal,
     unit_level,
 )
 
-_FAMILIES = (fay_herriot, counts, unit_level, spatial, temporal, poverty, logistic, means)
+_FAMILIES = (
+    fay_herriot,
+    counts,
+    unit_level,
+    spatial,
+    temporal,
+    poverty,
+    logistic,
+    means,
+    multivariate,
+)
 #: Every kind of model, by the name that the command knows it by.
 DESCRIPTIONS = {item.kind: item for family in _FAMILIES for item in family.DESCRIPTIONS}
 #: Each one's class in ``bayes_sae``.
