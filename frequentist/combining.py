@@ -96,7 +96,7 @@ class CombinableFit(Combinable):
             bound + (joint.mean - bound) / 100 if np.isfinite(bound) else bound for bound in bounds
         ]
         centre = np.clip(joint.mean + shared, *near)
-        own = mse - (joint.shared**2).sum(axis=2)
+        own = joint.own
         return working.model.law_with(centre, np.maximum(own, 0)).draw(rng)
 
     def _above(self, thresholds: FloatArray) -> FloatArray:

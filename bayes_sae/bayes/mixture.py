@@ -64,6 +64,9 @@ class Mixture:
     #: Where quantiles are dear: from this mixture, a shorter one that may have the same, and a
     #: still shorter one to check that.
     condense: Callable[["Mixture"], "tuple[Mixture, Mixture] | None"] | None = None
+    #: Where each draw of the parameters would cost a factorisation: joint draws of one data set's
+    #: targets, (count, M), by a cheaper way.
+    draw_targets: Callable[[int, np.random.Generator], FloatArray] | None = None
     #: Where targets are shares of few units: the values that the laws are to be rounded to.
     steps: "Steps | None" = None
 

@@ -165,6 +165,8 @@ class Posterior(Combinable, Summarised):
         combining.need_joint(self.mixture)
         if self._source.parameters is None:
             return combining.Joints.of(self.mixture, self.model.data).draw(count, rng)
+        if self.mixture.draw_targets is not None:
+            return self.mixture.draw_targets(count, rng)
         parameters = draw_parameters(self.mixture, count, rng)
         return self.model.target(self.model.data, parameters).draw(rng)
 

@@ -59,7 +59,7 @@ def tabulate(
     )
     nodes = nodes.take(places.ravel())
     table = np.empty((2, count * size, len(model.areas)))
-    for rows in blocks(count * size, model.data.size + len(model.areas)):
+    for rows in blocks(count * size, model.data.size + len(model.areas), 2**20):
         own = data if count == 1 else data[np.arange(rows.start, rows.stop) // size]
         law = model.target(own, nodes.take(rows))
         table[:, rows] = law.mean, law.variance

@@ -11,7 +11,9 @@ from bayes_sae.core.errors import choose
 from bayes_sae.models.base import Parameters
 from bayes_sae.models.laws import Law
 from bayes_sae.models.logistic.ascent import ascend, covariance, expansion, spans
+from bayes_sae.models.logistic.clustered import ClusteredLogistic
 from bayes_sae.models.logistic.model import LogisticMixed
+from frequentist import census
 from frequentist.batch import BatchFit, Family, register
 
 #: A search starts at no smaller σ, since σ = 0 is always a stationary point.
@@ -108,3 +110,4 @@ def estimate(
 
 
 register(LogisticMixed, Family(methods, estimate))
+register(ClusteredLogistic, census.FAMILY)

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 from bayes_sae.core.arrays import FloatArray
 from bayes_sae.models.laws import Law
 from bayes_sae.models.poverty.model import PovertyModel
+from bayes_sae.models.poverty.multilevel import MultilevelPoverty
+from frequentist import census
 from frequentist.batch import BatchFit, Family, family_of, register
 
 
@@ -64,3 +66,4 @@ def estimate(
 
 
 register(PovertyModel, Family(methods, estimate))
+register(MultilevelPoverty, census.FAMILY)

@@ -5,12 +5,13 @@ import numpy as np
 from bayes_sae.core.arrays import BoolArray, FloatArray, blocks, take_rows
 from bayes_sae.core.errors import choose
 from bayes_sae.models.base import Parameters
+from bayes_sae.models.unit_level.clustered import ClusteredError
 from bayes_sae.models.unit_level.model import UnitLevelModel
 from bayes_sae.models.unit_level.regression import Regression, Totals
 from bayes_sae.models.unit_level.sample import NEGLIGIBLE, Sample
 from bayes_sae.models.unit_level.weighted import WeightedSample
 from frequentist.batch import Family, register
-from frequentist.unit_level import covariance_search, ratio_search
+from frequentist.unit_level import clustered, covariance_search, ratio_search
 from frequentist.unit_level.fit import LikelihoodFit, MomentFit, UnitLevelFit
 from frequentist.unit_level.moments import MomentEquations
 from frequentist.unit_level.pseudo import WeightedLikelihoodFit, WeightedMomentFit
@@ -93,3 +94,4 @@ def _undetermined(sample: Sample, totals: Totals, keep: FloatArray) -> BoolArray
 
 
 register(UnitLevelModel, Family(methods, estimate))
+register(ClusteredError, Family(clustered.methods, clustered.estimate))

@@ -51,7 +51,7 @@ def test_kidney_rounds_to_the_published_table(reference):
     assert_allclose(datasets.load("kidney"), reference("kidney.csv"), atol=5.0001e-4, rtol=0)
 
 
-@pytest.mark.filterwarnings("error::bayes_sae.DataWarning")
+@pytest.mark.filterwarnings("error::bayes_sae.DataWarning", "ignore:The residuals are not normal")
 @pytest.mark.parametrize("name", datasets.EXAMPLES)
 def test_each_example_builds_its_model(name):
     kind = getattr(bayes_sae, MODELS[datasets.EXAMPLES[name].model])

@@ -10,13 +10,15 @@ import numpy as np
 from scipy import special
 
 from bayes_sae.bayes import tabulated
+from bayes_sae.bayes.census import multilevel
 from bayes_sae.bayes.family import family_of
 from bayes_sae.bayes.mixture import Mixture
-from bayes_sae.bayes.poverty.priors import bounded
+from bayes_sae.bayes.poverty.priors import bounded, variance_bound
 from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.models.base import Parameters
 from bayes_sae.models.poverty.model import PovertyModel
+from bayes_sae.models.poverty.multilevel import MultilevelPoverty
 from bayes_sae.models.unit_level.regression import Regression, Totals
 from bayes_sae.models.unit_level.stacks import with_eigenvalues_at_least
 from bayes_sae.models.unit_level.weighted import WeightedSample
@@ -74,3 +76,9 @@ def integrate(
     roots = with_eigenvalues_at_least(covariance[0], 0, 0.5)
     place = _Regressions(model, grid.spread[0], grid.weights, centres, roots, fits.residual, rng)
     return tabulated.integrate(model, data, place, _STUDY_NODES)
+
+
+def integrate_multilevel(
+    model: MultilevelPoverty, data: FloatArray, prior: ScaledPrior, rng: np.random.Generator
+) -> Mixture:
+    return multilevel.integrate(model, data, prior, rng, variance_bound(model))

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_sae.bayes.census import multilevel
 from bayes_sae.bayes.family import family_of
 from bayes_sae.bayes.mixture import Mixture
 from bayes_sae.bayes.priors import Prior, ScaledPrior
@@ -19,25 +20,33 @@ from bayes_sae.core.display import number
 from bayes_sae.core.errors import DataWarning, warn
 from bayes_sae.models.base import Parameters
 from bayes_sae.models.poverty.model import PovertyModel
+from bayes_sae.models.poverty.multilevel import MultilevelPoverty
 
 #: The bound, in variances of the transformed sample, and the share beyond it that gets a warning.
 _BOUND, _NOTICEABLE = 4.0, 0.002
 
 
 def variance_bound(model: PovertyModel) -> float:
-    """The most that the prior allows the two variances to add up to."""
-    if model.bounds[1] < np.inf:
+    """The most that the prior allows the variances to add up to."""
+    if model.bounds[1] < np.inf or model.flexible:
         return np.inf
     return _BOUND * float(model.transform.forward(model.units.response).var())
 
 
 def scale_prior(model: PovertyModel, prior: Prior | None) -> ScaledPrior:
-    scaled, bound = family_of(model.inner).scale_prior(model.inner, prior), variance_bound(model)
-    if bound == np.inf:
+    return _with_bound(model, family_of(model.inner).scale_prior(model.inner, prior))
+
+
+def scale_multilevel_prior(model: MultilevelPoverty, prior: Prior | None) -> ScaledPrior:
+    return _with_bound(model, multilevel.scale_prior(model, prior))
+
+
+def _with_bound(model: PovertyModel, scaled: ScaledPrior) -> ScaledPrior:
+    if (bound := variance_bound(model)) == np.inf:
         return scaled
     return replace(
         scaled,
-        description=f"{scaled.description}; the two variances add up to at most {number(bound)}, "
+        description=f"{scaled.description}; the variances add up to at most {number(bound)}, "
         f"{_BOUND:g} times that of the transformed sample, since without a bound the "
         f"{model.target_name} need not have a posterior mean",
     )

@@ -4,7 +4,8 @@ from typing import Any
 
 from bayes_sae.bayes.family import Family, register
 from bayes_sae.bayes.priors import ScaledPrior
-from bayes_sae.bayes.unit_level import exact, nodes, priors
+from bayes_sae.bayes.unit_level import clustered, exact, nodes, priors
+from bayes_sae.models.unit_level.clustered import ClusteredError
 from bayes_sae.models.unit_level.model import UnitLevelModel
 
 
@@ -14,6 +15,22 @@ def _build(model: UnitLevelModel, prior: ScaledPrior) -> Any:
     return build(model, prior)
 
 
+def _build_clustered(model: ClusteredError, prior: ScaledPrior) -> Any:
+    from bayes_sae.bayes.unit_level.pymc import build_clustered
+
+    return build_clustered(model, prior)
+
+
+register(
+    ClusteredError,
+    Family(
+        clustered.scale_prior,
+        clustered.integrate,
+        _build_clustered,
+        clustered.mix_draws,
+        draw_prior=clustered.draw_prior,
+    ),
+)
 register(
     UnitLevelModel,
     Family(

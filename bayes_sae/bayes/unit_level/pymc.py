@@ -10,10 +10,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_sae.bayes.census.pymc import add_reported
 from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.bayes.sampling.spread import spread_variable
+from bayes_sae.bayes.unit_level.clustered import cluster_unit
 from bayes_sae.bayes.unit_level.priors import partial_shapes
 from bayes_sae.core.arrays import FloatArray
+from bayes_sae.models.unit_level.clustered import ClusteredError
 from bayes_sae.models.unit_level.kinds import LinearMixed
 from bayes_sae.models.unit_level.model import UnitLevelModel
 from bayes_sae.models.unit_level.regression import Regression, Totals
@@ -196,4 +199,41 @@ def build(model: UnitLevelModel, prior: ScaledPrior) -> pm.Model:
         user = _data("to_user", model.design.to_user) * (working + _data("centre", model.centre))
         pm.Deterministic("coefficients", user.sum(axis=1), dims="coefficient")
         _add_targets(model, relative, unit_variance, working)
+    return graph
+
+
+def build_clustered(model: ClusteredError, prior: ScaledPrior) -> pm.Model:
+    """Symbols are those of ``bayes_sae.models.unit_level.twofold``."""
+    sums, data = model.plain, model.unweighted(model.data)
+    rough = model.solve(model.data, np.array([[model.balanced_spread, cluster_unit(model) / 4]]))
+    origin, scale = rough.coefficients, rough.residual[0] / model.observations
+    cross, squares = (part[0].sum(axis=0) for part in sums.within(data, origin))
+    with pm.Model(coords={"area": model.areas, "coefficient": list(model.design.names)}) as graph:
+        area = spread_variable(prior)
+        cluster = _data("cluster_unit", cluster_unit(model)) * pm.Exponential(
+            "relative_cluster", 0.5
+        )
+        unit = _data("rough_unit_variance", scale) * pt.exp(pm.Flat("log_relative_unit_variance"))
+        axes = _data("axes", np.linalg.cholesky(rough.covariance[0] * scale))
+        change = (axes * pm.Flat("standardised_coefficients", shape=sums.width)).sum(axis=1)
+
+        sizes, owners = _data("sizes", sums.clusters.sizes), pm.Data("owners", sums.clusters.owners)
+        zeros = _data("zeros", np.zeros(len(model.fitted)))
+        gaps = _data("gaps", sums.between(data, origin)[0])
+        gaps -= (_data("cluster_means", sums.means) * change).sum(axis=1)
+        precision = sizes / (1 + cluster * sizes)
+        inflation = 1 + area * pt.inc_subtensor(zeros[owners], precision)
+        between = (precision * gaps**2).sum()
+        between -= (area / inflation * pt.inc_subtensor(zeros[owners], precision * gaps) ** 2).sum()
+        fitted = (_data("gram", sums.grams.sum(axis=0)) * change).sum(axis=1)
+        within = _data("squares", squares) + ((fitted - 2 * _data("cross", cross)) * change).sum()
+        logs = (
+            pt.log(inflation).sum() + pt.log1p(cluster * sizes).sum() + sizes.sum() * pt.log(unit)
+        )
+        pm.Potential("likelihood", -(logs + (within + between) / unit) / 2)
+
+        working = pm.Deterministic("working_coefficients", _data("origin", origin[0]) + change)
+        dispersion = pm.Deterministic("dispersion", pt.stack([area * unit, cluster * unit, unit]))
+        if not prior.general:
+            add_reported(model, working, dispersion)
     return graph

@@ -31,7 +31,7 @@ def compare_covariates(sample: UnitSample, census: CensusSummary, weights: Float
     ``weights`` make a sampled unit count for what it does in the census.
     """
     to_terms, shares = sample.design.from_user, weights / weights.sum()
-    terms, count = sample.formula.matrix, len(sample.labels)
+    terms, count = sample.matrix, len(sample.labels)
     expected = (census.means[census.positions] @ to_terms)[sample.codes]
     mean, gaps = shares @ terms, terms - expected
     deviation, gap = np.sqrt(shares @ (terms - mean) ** 2), shares @ gaps

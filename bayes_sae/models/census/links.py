@@ -4,35 +4,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.core.errors import InputError, listing
-from bayes_sae.tables.cells import as_text, trim
-from bayes_sae.tables.frames import find_column, name_rows
-
-
-def _identifiers(frame: pd.DataFrame, name: Any) -> pa.Array:
-    """Identifiers as text, in which 7, 7.0 and "007" are alike."""
-    column = frame[find_column(frame, name, "link=")]
-    if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
-        column = column.astype("Int64")
-    return pc.replace_substring_regex(trim(as_text(column)), r"^0+(\d+)$", r"\1").fill_null("")
+from bayes_sae.models.unit_level.identifiers import identifiers
+from bayes_sae.tables.frames import name_rows
 
 
 class Links:
     """The census row of each sampled unit. Several units may share a row that has a count."""
 
     def __init__(self, sample: pd.DataFrame, name: Any) -> None:
-        self._name, identifiers = name, _identifiers(sample, name)
-        if (blank := np.asarray(pc.equal(identifiers, ""))).any():
+        self._name, labels = name, identifiers(sample, name, "link=")
+        if (blank := np.asarray(pc.equal(labels, ""))).any():
             raise InputError(
                 f"Column {name!r} (link=) is missing in the sample's {name_rows(blank)}. Give "
                 "every sampled unit its identifier, or leave out link=."
             )
-        self._wanted = pc.unique(identifiers)
-        self._owners = np.asarray(pc.index_in(identifiers, self._wanted))
+        self._wanted = pc.unique(labels)
+        self._owners = np.asarray(pc.index_in(labels, self._wanted))
         self._sampled = np.bincount(self._owners)
         self._found = np.zeros(len(self._wanted), dtype=np.intp)
         self._areas, self._weights = np.zeros_like(self._found), np.ones(len(self._wanted))
@@ -41,7 +32,7 @@ class Links:
         self, piece: pd.DataFrame, areas: IntArray, count: FloatArray, weight: FloatArray
     ) -> FloatArray:
         """The counts of a piece's rows without their sampled units."""
-        places = pc.index_in(_identifiers(piece, self._name), self._wanted).fill_null(-1)
+        places = pc.index_in(identifiers(piece, self._name, "link="), self._wanted).fill_null(-1)
         rows = np.flatnonzero(np.asarray(places) >= 0)
         found, left = np.asarray(places)[rows], count.copy()
         np.add.at(self._found, found, 1)

@@ -52,14 +52,15 @@ class CensusModel(Model):
     tables = ("census",)
     #: Whether this is one of a study's many samples, each of which needs less accuracy.
     in_study = False
+    #: The error aimed at in reducing the census, and the distinct rows that are kept as they are.
+    tolerance = 1e-8
+    exact_rows: int
     units: UnitSample
     range: Range
 
-    def _read_census(
-        self, source: Any, columns: CensusColumns, tally: Tally, exact_rows: int
-    ) -> None:
+    def _read_census(self, source: Any, columns: CensusColumns, tally: Tally) -> None:
         units, self._columns = self.units, columns
-        self.census = census = summarise(source, units, columns, tally, exact_rows)
+        self.census = census = summarise(source, units, columns, tally, self.exact_rows)
         self.areas, self.fitted = census.areas, np.sort(census.positions)
         self.sampled = frozen(np.isin(np.arange(len(self.areas)), self.fitted))
         self.codes = np.searchsorted(self.fitted, census.positions)[units.codes]
@@ -123,7 +124,7 @@ class CensusModel(Model):
 
     def _check_clusters(self, response: FloatArray) -> None:
         """``response`` is on the scale of the model's units."""
-        if (units := self.units).survey is not None:
+        if (units := self.units).survey is not None and not units.clusters:
             warn_of_clusters(units.survey, units.kept, units.codes, units.basis, response)
 
     def in_all_areas(self, values: FloatArray, fill: float = 0.0) -> FloatArray:

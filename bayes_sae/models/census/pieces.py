@@ -32,6 +32,7 @@ class Wanted:
     name: Any
     role: str
     text: bool = False
+    optional: bool = False
 
 
 def pieces(source: Any, wanted: Sequence[Wanted]) -> Iterator[pd.DataFrame]:
@@ -90,7 +91,9 @@ def _head(path: Path, count: int) -> bytes:
 
 
 def _keys(columns: Sequence[Any], wanted: Sequence[Wanted]) -> dict[Any, Wanted]:
-    return {find_name(columns, item.name, item.role): item for item in wanted}
+    present = set(map(fold, columns))
+    needed = [item for item in wanted if not item.optional or fold(item.name) in present]
+    return {find_name(columns, item.name, item.role): item for item in needed}
 
 
 def _parquet(path: Path, wanted: Sequence[Wanted]) -> Iterator[pd.DataFrame]:

@@ -1,6 +1,6 @@
 """The sampled units of a model that predicts over a census."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from bayes_sae.core.arrays import FloatArray, frozen
 from bayes_sae.core.errors import InputError
 from bayes_sae.formulas.design import Design
 from bayes_sae.formulas.formula import Formula
+from bayes_sae.models.unit_level.clusters import cluster_columns
 from bayes_sae.models.unit_level.population import RowLabels
 from bayes_sae.surveys.areas import split_formula
 from bayes_sae.surveys.survey import Survey, refuse_category
@@ -35,11 +36,14 @@ class UnitSample:
         survey: The design, if one was given.
         kept: Which of its records are units: those with a response and a weight above 0.
         codes: Each unit's area, as a position among ``labels``.
+        clusters: The columns that name each unit's cluster, if it has one.
+        psus: Whether those were given as the survey's PSUs.
+        matrix: (n, p), the formula's columns, after any ``recode``.
         basis: (n, p), the covariates as uncorrelated columns of mean square 1.
         weights: (n,), the survey's, or ones.
     """
 
-    def __init__(self, formula: str, data: Any, area: Any) -> None:
+    def __init__(self, formula: str, data: Any, area: Any, cluster: Any = None) -> None:
         self.survey = data if isinstance(data, Survey) else None
         frame = as_frame(data) if self.survey is None else self.survey.data
         self.kept, self.weights = np.ones(len(frame), dtype=bool), np.ones(len(frame))
@@ -53,6 +57,8 @@ class UnitSample:
         self.area = area
         self.codes, self.labels = group_labels(frame, area)
         self.names = RowLabels(self.codes, self.labels)
+        self.clusters = cluster_columns(cluster, frame, self.codes, self.survey)
+        self.psus = cluster is True
         refuse_category(frame, split_formula(formula)[0].strip("`"))
         self.formula = Formula(formula, frame, self.names)
         self.response, self.response_name = self.formula.response, self.formula.response_name
@@ -62,7 +68,12 @@ class UnitSample:
                 f"{name_rows(missing, self.names)}. Remove those rows. An area with no sample "
                 "belongs in the census alone."
             )
-        self.design = _UnitDesign(self.formula.matrix, self.formula.names)
+        self.recode(np.asarray)
+
+    def recode(self, recoding: Callable[[FloatArray], FloatArray]) -> None:
+        """Pass the formula's columns through a function, here and in every other table."""
+        self._recoding, self.matrix = recoding, recoding(self.formula.matrix)
+        self.design = _UnitDesign(self.matrix, self.formula.names)
         self.basis = self.design.basis
 
     def at_records(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
@@ -73,4 +84,4 @@ class UnitSample:
 
     def rows(self, other: pd.DataFrame, names: Any) -> FloatArray:
         """Another table's covariates, in the form of ``basis``."""
-        return self.design.project(self.formula.evaluate(other, names))
+        return self.design.project(self._recoding(self.formula.evaluate(other, names)))

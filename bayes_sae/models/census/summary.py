@@ -1,5 +1,6 @@
 """One pass over a census, and all that a model keeps of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from bayes_sae.models.census.pieces import Wanted, pieces
 from bayes_sae.models.census.sample import UnitSample
 from bayes_sae.models.census.tally import Tally
 from bayes_sae.models.unit_level.population import RowLabels
+from bayes_sae.models.unit_level.shares import ClusterTotals
 from bayes_sae.tables.frames import name_rows, numbers
 from bayes_sae.tables.labels import group_labels, match_labels
 
@@ -40,6 +42,7 @@ class CensusSummary:
     squares: FloatArray  # (M, p, p) the mean outer products
     linked: FloatArray | None  # (n,) each sampled unit's weight in the census
     notes: tuple[str, ...]
+    clusters: ClusterTotals  # without the linked units
 
 
 def _wanted(sample: UnitSample, columns: CensusColumns) -> list[Wanted]:
@@ -52,7 +55,8 @@ def _wanted(sample: UnitSample, columns: CensusColumns) -> list[Wanted]:
         for keyword, name in vars(columns).items()
         if name is not None
     ]
-    return [*covariates, *optional, Wanted(sample.area, "area=", text=True)]
+    clusters = [Wanted(name, "cluster=", text=True, optional=True) for name in sample.clusters]
+    return [*clusters, *covariates, *optional, Wanted(sample.area, "area=", text=True)]
 
 
 def amounts(frame: pd.DataFrame, name: Any, role: str, labels: RowLabels) -> FloatArray:
@@ -85,7 +89,7 @@ class _Reader:
         self.links = None if columns.link is None else Links(sample.frame, columns.link)
         self.places: dict[Any, int] = {}
         self.sums = np.zeros((0, 2 + len(sample.formula.names)))
-        self.rows = 0
+        self.clusters = ClusterTotals(sample.clusters)
 
     def add(self, piece: pd.DataFrame) -> None:
         codes, labels = group_labels(piece, self.sample.area)
@@ -100,24 +104,33 @@ class _Reader:
         if self.links is not None:
             count = self.links.remove(piece, areas, count, weight)
         self.tally.add(areas, rows, count, weight)
-        self.rows += len(piece)
+        self.clusters.add(piece, areas, count * weight)
+
+
+def read(
+    source: Any, sample: UnitSample, columns: CensusColumns, add: Callable[[pd.DataFrame], None]
+) -> None:
+    """Pass each piece of a table or a file to ``add``."""
+    if source is None:
+        raise InputError("census= must be a table of the population's covariates, or its file.")
+    rows = 0
+    try:
+        for piece in pieces(source, _wanted(sample, columns)):
+            add(piece)
+            rows += len(piece)
+    except InputError as error:
+        counting = f", counting its row {rows + 1:,} as row 1" if rows else ""
+        raise InputError(f"In the census table{counting}: {error}") from None
+    if not rows:
+        raise InputError("The census table has no rows.")
 
 
 def summarise(
     source: Any, sample: UnitSample, columns: CensusColumns, tally: Tally, exact_rows: int
 ) -> CensusSummary:
     """Read a table or a file into ``tally``, and match its areas with the sample's."""
-    if source is None:
-        raise InputError("census= must be a table of the population's covariates, or its file.")
     reader = _Reader(sample, columns, tally)
-    try:
-        for piece in pieces(source, _wanted(sample, columns)):
-            reader.add(piece)
-    except InputError as error:
-        counting = f", counting its row {reader.rows + 1:,} as row 1" if reader.rows else ""
-        raise InputError(f"In the census table{counting}: {error}") from None
-    if not reader.rows:
-        raise InputError("The census table has no rows.")
+    read(source, sample, columns, reader.add)
     areas = _like_sample(list(reader.places), sample.labels)
     units, totals, sums = reader.sums[:, 0], reader.sums[:, 1], reader.sums[:, 2:]
     if (empty := totals <= 0).any():
@@ -141,4 +154,5 @@ def summarise(
         grams / totals[:, None, None],
         linked,
         tuple(notes),
+        reader.clusters,
     )

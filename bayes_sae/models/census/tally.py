@@ -21,7 +21,7 @@ from bayes_sae.numerics.quadrature import gauss_rules
 DISTINCT_ROWS = 2**17
 #: Lengths in units of the scale on which the model's functions vary: a bin, and one rule's span.
 _BIN, _SPAN = 1 / 16, 5.0
-_MOST_NODES, _TOLERANCE = 12, 1e-8
+_MOST_NODES = 12
 _HALF_RANGE = 2**31
 #: The columns of the sums: weight times powers 0 to 3 of the place in the bin, then these.
 _SQUARES, _ROWS = 4, slice(5, None)
@@ -48,7 +48,8 @@ class _Sums:
 class Tally:
     """Sums of rows whose entries are about 1 in size, for functions that vary on ``scale``."""
 
-    def __init__(self, anchor: FloatArray, scale: float) -> None:
+    def __init__(self, anchor: FloatArray, scale: float, tolerance: float = 1e-8) -> None:
+        self._tolerance = tolerance
         self._anchor, self._scale, width = anchor, scale, len(anchor)
         self._probe = np.random.default_rng(0).standard_normal(width)
         self._parts: list[_Sums] = []
@@ -119,7 +120,7 @@ class Tally:
             areas, points = areas[owners], points[owners] + steps
             starts = _runs(areas, points)
             rules = gauss_rules(
-                points, mass[owners] * shares, starts, carried[owners], _MOST_NODES, _TOLERANCE
+                points, mass[owners] * shares, starts, carried[owners], _MOST_NODES, self._tolerance
             )
             areas, points = areas[starts][rules.groups], rules.points
             mass, carried = rules.weights, rules.carried

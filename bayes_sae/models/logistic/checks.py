@@ -2,17 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_sae.core.arrays import FloatArray
 from bayes_sae.core.errors import DataWarning, InputError, listing, name_areas, warn
 from bayes_sae.models.census.sample import UnitSample
-from bayes_sae.surveys.clustering import centred
 from bayes_sae.tables.frames import name_rows
 
 _TOLERANCE = 1e-7
-#: A bias is reported once it is this many standard errors, and standard deviations of a unit.
-_SURE, _LARGE = 3.0, 0.01
 
 
 def between_areas(units: UnitSample) -> FloatArray:
@@ -81,24 +77,6 @@ def explain_failure(units: UnitSample) -> InputError:
         f"{name_rows(certain, units.names, 4)}, so a coefficient would be infinite. Merge that "
         "category with another, or remove the term."
     )
-
-
-def check_weights(units: UnitSample, coefficients: FloatArray) -> None:
-    """Warn if, within areas, the weights say more of the response than the formula does."""
-    weights = units.weights / units.weights.mean()
-    residuals = units.response - special.expit(units.basis @ coefficients)
-    columns = centred(np.column_stack([units.basis, weights, residuals]), units.codes)
-    terms, pair = columns[:, :-2], columns[:, -2:]
-    products = (pair - terms @ np.linalg.lstsq(terms, pair, rcond=1e-8)[0]).prod(axis=1)
-    gap, error = products.mean(), products.std() / len(products) ** 0.5
-    if abs(gap) > max(_SURE * error, _LARGE * units.response.std()):
-        warn(
-            f"The survey's weights predict {units.response_name!r} beyond what the formula does. "
-            "This model is fitted without them, so its shares are too "
-            f"{'low' if gap > 0 else 'high'}, by about {abs(gap):.2g}. Add the variables that the "
-            "weights depend on, or use FayHerriot.",
-            DataWarning,
-        )
 
 
 def uniform_areas(areas: pd.Index, ones: FloatArray, sizes: FloatArray, name: str) -> list[str]:

@@ -3,6 +3,8 @@
 Each area's data are X'y and the number of ones, then the direct estimate and its variance.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from scipy import special
 
 from bayes_sae.core.arrays import BoolArray, FloatArray, blocks, take_rows
 from bayes_sae.core.errors import InputError
-from bayes_sae.models.base import ALL, Parameters
+from bayes_sae.models.base import ALL, Batch, Parameters
 from bayes_sae.models.census.model import FEW_UNITS, CensusModel
 from bayes_sae.models.census.sample import UnitSample
 from bayes_sae.models.census.summary import CensusColumns
@@ -21,18 +23,19 @@ from bayes_sae.models.logistic.ascent import ascend, spans
 from bayes_sae.models.logistic.prediction import Predictor
 from bayes_sae.models.logistic.trials import Trials
 from bayes_sae.models.noise import NORMAL, Errors
+from bayes_sae.models.unit_level.clusters import effective_weights
 from bayes_sae.models.unit_level.grouping import Grouping
+from bayes_sae.models.unit_level.variants import with_variant
 
-#: A census of up to this many distinct rows is kept as it is.
-_EXACT_ROWS = 2000
 _FIRST_DEVIATION = 0.5
 
 
-def _sums(grouping: Grouping, basis: FloatArray, responses: FloatArray) -> FloatArray:
+def weighted_sums(grouping: Grouping, basis: FloatArray, responses: FloatArray) -> FloatArray:
     """X'y and the number of ones, (R, m, p + 1), of ``responses``, (R, n)."""
     return np.stack([grouping.total(responses, column) for column in (*basis.T, None)], axis=-1)
 
 
+@with_variant("bayes_sae.models.logistic.clustered", "ClusteredLogistic", "cluster")
 class LogisticMixed(CensusModel):
     """The share of ones in every area, from a logistic mixed model (Jiang and Lahiri 2001).
 
@@ -47,6 +50,8 @@ class LogisticMixed(CensusModel):
             path of a file. Parquet and CSV files are read in pieces.
         census_count: The column that says how many units each row of the census stands for.
         census_weight: The column that says what each unit counts for, such as a household's size.
+        cluster: The column of clusters within areas, or True for a survey's PSUs. Each gets an
+            effect of its own. The census may have that column or not.
 
     Attributes:
         trials: The sample over the fitted areas. Working coefficients are those of its rows.
@@ -58,6 +63,7 @@ class LogisticMixed(CensusModel):
     spread_name = "area variance"
     bounds = (0.0, 1.0)
     discrete = True
+    exact_rows = 2000
 
     def __init__(
         self,
@@ -68,19 +74,17 @@ class LogisticMixed(CensusModel):
         census: Any,
         census_count: str | None = None,
         census_weight: str | None = None,
+        cluster: str | bool | None = None,
     ) -> None:
-        self.units = units = UnitSample(formula, data, area)
+        self.units = units = UnitSample(formula, data, area, cluster)
+        self._likelihood_weights = effective_weights(units.weights, units.codes)
         checks.check_sample(units)
         self.start, self.between_areas = self._first_fit(), checks.between_areas(units)
         columns = CensusColumns(census_count, census_weight)
-        self._read_census(census, columns, Tally(self.start[:-1], 1.0), _EXACT_ROWS)
+        self._read_census(census, columns, Tally(self.start[:-1], 1.0, self.tolerance))
         self._check_clusters(units.response)
-        cells, name = self.census.cells, units.response_name
-        self.design = units.design
-        self.trials = Trials.merge(units.basis, self.codes, len(self.fitted))
-        starts = self.trials.starts[np.searchsorted(self.fitted, np.arange(len(self.areas) + 1))]
-        self.predictor = Predictor(Trials(starts, self.trials.rows, self.trials.counts), cells)
-        self.range = self._share_range()
+        self.design, self.range, name = units.design, self._share_range(), units.response_name
+        self._hold_sample()
         self._observe(self._summarise(units.response[None]), units.response)
 
         self.target_name = f"share of {name}"
@@ -89,28 +93,33 @@ class LogisticMixed(CensusModel):
             f"The target is the share with {name} = 1 in each area's census.",
             *self.notes,
             *checks.uniform_areas(
-                self.areas[self.fitted], self.ones(self.data)[0], self.sizes, name
+                self.areas[self.fitted], self.grouping.total(units.response), self.sizes, name
             ),
         )
         if units.survey is not None:
-            checks.check_weights(units, self.start[:-1])
-            self.notes += (
-                "The weights enter the direct estimates but not the model, so the formula should "
-                "hold the variables that the weights depend on.",
-            )
+            self.notes += ("The likelihood uses the weights (Pfeffermann and others 1998).",)
+
+    def _hold_sample(self) -> None:
+        weights = self._likelihood_weights
+        self.trials = trials = Trials.merge(self.units.basis, self.codes, len(self.fitted), weights)
+        starts = trials.starts[np.searchsorted(self.fitted, np.arange(len(self.areas) + 1))]
+        self.predictor = Predictor(Trials(starts, trials.rows, trials.counts), self.census.cells)
 
     def _first_fit(self) -> FloatArray:
         units, count = self.units, len(self.units.labels)
-        data = _sums(Grouping(units.codes, count), units.basis, units.response[None])
+        weights = self._likelihood_weights
+        data = weighted_sums(
+            Grouping(units.codes, count), units.basis, units.response[None] * weights
+        )
         level = units.basis.mean(axis=0) * special.logit(units.response.mean())
-        trials = Trials.merge(units.basis, units.codes, count)
+        trials = Trials.merge(units.basis, units.codes, count, weights)
         optimum = ascend(trials, data, np.append(level, _FIRST_DEVIATION)[None])
         if not optimum.converged[0]:
             raise checks.explain_failure(units)
         return optimum.points[0]
 
     def _summarise(self, responses: FloatArray) -> FloatArray:
-        sums = _sums(self.grouping, self.units.basis, responses)
+        sums = weighted_sums(self.grouping, self.units.basis, responses * self._likelihood_weights)
         return np.concatenate([sums, self._direct_means(responses)], axis=-1)
 
     @staticmethod
@@ -166,21 +175,32 @@ class LogisticMixed(CensusModel):
                 "A 0/1 response has no sampling errors to choose. Name the law of the area "
                 "effects alone."
             )
-        data, targets = [], []
-        for rows in blocks(len(parameters), self.observations + len(self.census.cells), 2**19):
-            coefficients, deviation = (
-                parameters.coefficients[rows],
-                parameters.dispersion[rows] ** 0.5,
-            )
-            effects = deviation * errors.effects.draw(rng, (len(deviation), len(self.areas)))
-            predictor = coefficients @ self.units.basis.T + effects[:, self.fitted[self.codes]]
-            data.append(
-                self._summarise(1.0 * (rng.random(predictor.shape) < special.expit(predictor)))
-            )
-            targets.append(
-                self._shares(self.predictor.chances(coefficients[:, None], effects), rng)
-            )
-        return np.concatenate(data), np.concatenate(targets)
+        spans = blocks(len(parameters), self.observations + len(self.census.cells), 2**19)
+        parts = [self._draw(parameters.take(rows), rng, errors) for rows in spans]
+        data, targets = map(np.concatenate, zip(*parts, strict=True))
+        return data, targets
+
+    def _draw(
+        self, parameters: Parameters, rng: np.random.Generator, errors: Errors
+    ) -> tuple[FloatArray, FloatArray]:
+        coefficients, shape = parameters.coefficients, (len(parameters), len(self.areas))
+        effects = parameters.dispersion**0.5 * errors.effects.draw(rng, shape)
+        data = self._draw_responses(coefficients, effects[:, self.fitted[self.codes]], rng)
+        return data, self._shares(self.predictor.chances(coefficients[:, None], effects), rng)
+
+    def _draw_responses(
+        self, coefficients: FloatArray, effects: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        """Data sets in which the units have these ``effects``, (R, n)."""
+        chances = special.expit(coefficients @ self.units.basis.T + effects)
+        return self._summarise(1.0 * (rng.random(chances.shape) < chances))
+
+    def replicate(
+        self, parameters: Parameters, rng: np.random.Generator, errors: Errors = NORMAL
+    ) -> Iterator[Batch]:
+        # With weights, ``target`` is not the targets' law given all the data.
+        for batch in super().replicate(parameters, rng, errors):
+            yield batch if np.ptp(self.units.weights) == 0 else replace(batch, law=None)
 
     def _shares(self, chances: FloatArray, rng: np.random.Generator) -> FloatArray:
         """True shares given the cells' ``chances``. A small area's units are drawn one by one."""
@@ -193,8 +213,8 @@ class LogisticMixed(CensusModel):
         return shares
 
     def undetermined(self, data: FloatArray) -> BoolArray:
-        ones = self.ones(data)
-        return np.count_nonzero(ones * (self.sizes - ones), axis=1) == 0
+        ones, counts = self.ones(data), self.trials.total(np.ones(len(self.trials.counts)))
+        return np.count_nonzero(ones * (counts - ones) > 1e-9, axis=1) == 0
 
     def with_direct(self, row: int, values: FloatArray) -> FloatArray:
         """The ones go first to the units that have them, then to those likeliest to."""

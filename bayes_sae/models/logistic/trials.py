@@ -48,20 +48,20 @@ class Nodes:
 
 @dataclass(frozen=True)
 class Trials:
-    """Units of one area and equal covariates, merged. An area may have none."""
+    """Units of one area and equal covariates, as weighted counts. An area may have none."""
 
     starts: IntArray  # (a + 1,)
     rows: FloatArray  # (c, p)
     counts: FloatArray  # (c,)
 
     @classmethod
-    def merge(cls, rows: FloatArray, codes: IntArray, count: int) -> "Trials":
+    def merge(cls, rows: FloatArray, codes: IntArray, count: int, weights: FloatArray) -> "Trials":
         marks = rows @ np.random.default_rng(0).standard_normal(rows.shape[1])
         order = np.lexsort((marks, codes))
         new = (np.diff(codes[order]) != 0) | (np.abs(np.diff(rows[order], axis=0)) > 1e-12).any(1)
         firsts = np.flatnonzero(np.append(True, new))
         starts = np.searchsorted(codes[order[firsts]], np.arange(count + 1))
-        return cls(starts, rows[order[firsts]], np.diff(firsts, append=len(codes)).astype(float))
+        return cls(starts, rows[order[firsts]], np.add.reduceat(weights[order], firsts))
 
     def take(self, areas: slice) -> "Trials":
         first, last, _ = areas.indices(self.count)
@@ -138,18 +138,27 @@ class Trials:
 
     def integrate(self, odds: FloatArray, ones: FloatArray, deviation: FloatArray) -> Nodes:
         """``ones`` is s and ``deviation`` is σ; both broadcast to (a, R)."""
-        (points, weights), (mode, curvature) = (
-            hermite(order_for(deviation)),
-            self.mode(odds, ones, deviation),
-        )
+        mode, curvature = self.mode(odds, ones, deviation)
+        return self.integrate_about(mode, curvature, order_for(deviation), odds, ones, deviation)
+
+    def integrate_about(
+        self,
+        mode: FloatArray,
+        curvature: FloatArray,
+        order: int,
+        odds: FloatArray,
+        ones: FloatArray,
+        deviation: FloatArray,
+    ) -> Nodes:
+        points, weights = hermite(order)
         scores = mode[..., None] + points / np.sqrt(curvature)[..., None]
         effects = np.clip(scores * deviation[..., None], -_LARGEST_LOG, _LARGEST_LOG)
         moved = self.at_cells(np.exp(effects))
         moved *= odds[..., None]
         logs = ones[..., None] * effects - self.total(np.log(1 + moved))
         logs += (points**2 - scores**2) / 2 + np.log(weights)
-        top = logs.max(axis=-1)
-        masses = np.exp(logs - top[..., None])
-        total = masses.sum(axis=-1)
+        top = logs[..., order // 2]  # near the mode, so near the largest
+        masses = _exp(logs - top[..., None])
+        total = masses @ np.ones(order)
         log_integral = top + np.log(total) - np.log(curvature) / 2
         return Nodes(scores, masses / total[..., None], log_integral, moved)

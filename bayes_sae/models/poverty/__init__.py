@@ -12,10 +12,17 @@ def _phrase(settings: Mapping[str, Any]) -> str:
     scale = {"log": " for the log of the shifted response", "none": ""}.get(
         settings["transform"], " for a Box-Cox transform of the response"
     )
-    weights = ", with survey weights (Guadarrama, Molina and Rao 2018)" * ("survey" in settings)
+    model, weights = "a nested error regression model", "Guadarrama, Molina and Rao 2018"
+    if settings.get("cluster") or settings.get("flexible"):
+        weights = "Pfeffermann and others 1998"
+    if settings.get("flexible"):
+        scale = " for the normal scores of the response, with a variance and a slope for each area"
+    if settings.get("cluster"):
+        model += " with a cluster effect (Stukel and Rao 1999)"
+    weighted = f", with survey weights ({weights})" * ("survey" in settings)
     return (
-        f"a nested error regression model{scale}, from which the indicator was predicted over a "
-        f"census (Molina and Rao 2010; Molina, Nandram and Rao 2014){weights}"
+        f"{model}{scale}, from which the indicator was predicted over a census (Molina and Rao "
+        f"2010; Molina, Nandram and Rao 2014){weighted}"
     )
 
 
@@ -43,6 +50,7 @@ POVERTY = Description(
             _one_indicator,
         ),
         Flag("line", "The poverty line: an income, or a share of the median such as 60%.", "LINE"),
+        Flag("flexible", "Normal scores, and a variance and a slope for each area.", None, bool),
         Flag("transform", "log, box-cox or none.", "NAME"),
         Flag("shift", "Added to incomes before the transform.", "NUMBER", float),
         Flag("power", "The Box-Cox power.", "NUMBER", float),
@@ -50,8 +58,13 @@ POVERTY = Description(
         Flag("simulations", "Populations simulated for a quantile or gini; 200.", "COUNT", int),
     ),
     implied_by=("indicator", "line"),
-    estimators={**description.MOMENTS, "henderson": "Henderson's method of fitting constants"},
+    estimators={
+        **description.MOMENTS,
+        **census.PENALISED,
+        "henderson": "Henderson's method of fitting constants",
+    },
     references={
+        **census.REFERENCES,
         "Guadarrama, Molina and Rao 2018": (
             "Guadarrama, M., Molina, I. and Rao, J. N. K. (2018). Small area estimation of general "
             "parameters under complex sampling designs. Computational Statistics and Data "

@@ -40,12 +40,12 @@ from bayes_sae.models.poverty.prediction import ClosedForm, Effects, Predictor
 from bayes_sae.models.poverty.regression import TransformedModel, nested_error
 from bayes_sae.models.poverty.simulation import Linked, draw_targets, resampled_variance
 from bayes_sae.models.poverty.transforms import RoughFit
+from bayes_sae.models.unit_level.variants import with_variant
 
-#: A census of up to this many distinct rows is kept as it is.
-_EXACT_ROWS = 500
 _SIMULATIONS = 200
 
 
+@with_variant("bayes_sae.models.poverty.multilevel", "MultilevelPoverty", "flexible", "cluster")
 class PovertyModel(TransformedModel):
     """Empirical best prediction of a poverty indicator in every area (Molina and Rao 2010).
 
@@ -70,6 +70,10 @@ class PovertyModel(TransformedModel):
             then enters the indicator as it was observed.
         simulations: The populations simulated for an indicator with no closed form.
         seed: Their seed.
+        cluster: The column of clusters within areas, or True for a survey's PSUs. Each gets an
+            effect of its own. The census may have that column or not.
+        flexible: Use normal scores in place of a transform, and give each area a variance and a
+            slope of its own. On real populations its intervals cover far better.
 
     Attributes:
         shift, power, line: The values in use. ``line`` is None for an indicator without one.
@@ -77,6 +81,7 @@ class PovertyModel(TransformedModel):
     """
 
     description = POVERTY
+    exact_rows = 500
 
     def __init__(
         self,
@@ -95,23 +100,27 @@ class PovertyModel(TransformedModel):
         link: str | None = None,
         simulations: int = _SIMULATIONS,
         seed: int = 0,
+        cluster: str | bool | None = None,
+        flexible: bool = False,
     ) -> None:
-        self.units = units = UnitSample(formula, data, area)
+        if not isinstance(flexible, bool):
+            raise InputError(f"flexible= must be True or False, but is {flexible!r}.")
+        self.units = units = UnitSample(formula, data, area, cluster)
+        self.flexible = flexible
         self._simulations = check_count(simulations, "simulations", 10)
         self._seed, self._given_line = check_count(seed, "seed", 0), line
         # Refuse what can be refused before the census is read.
         if line is not None:
             read_line(line, 1.0)
         read_indicator(indicator, lambda: 1.0)
-        first = nested_error(units, units.response)
-        fit = partial(RoughFit.of, first.sample, first.design.basis)
-        self.transform, estimated = transforms.settle(units, transform, shift, power, fit)
+        columns = CensusColumns(census_count, census_weight, link)
+        estimated = self._choose_transform(census, columns, transform, shift, power)
         self.shift, self.power = self.transform.shift, self.transform.power
-        rough = fit(self.transform.forward(units.response))
+        rough = self._rough_fit()(self.transform.forward(units.response))
 
         anchor = rough.fitted @ units.basis / len(units.basis)
-        columns = CensusColumns(census_count, census_weight, link)
-        self._read_census(census, columns, Tally(anchor, rough.unit_variance**0.5), _EXACT_ROWS)
+        tally = Tally(anchor, rough.unit_variance**0.5, self.tolerance)
+        self._read_census(census, columns, tally)
         self._hold_regression(rough)
         self._check_clusters(self.transform.forward(units.response))
         if caution := self._normality(self._first_fit)[0].warning:
@@ -129,6 +138,19 @@ class PovertyModel(TransformedModel):
         }
         self._aim(indicator)
 
+    def _rough_fit(self) -> Callable[[FloatArray], RoughFit]:
+        first = nested_error(self.units, self.units.response)
+        return partial(RoughFit.of, first.sample, first.design.basis)
+
+    def _choose_transform(
+        self, census: Any, columns: CensusColumns, name: Any, shift: Any, power: Any
+    ) -> str:
+        """Set the transform, and return the name of what was estimated for it."""
+        self.transform, estimated = transforms.settle(
+            self.units, name, shift, power, self._rough_fit()
+        )
+        return estimated
+
     def with_indicator(self, indicator: str | float | Callable[..., float]) -> Self:
         """The same model for another indicator, without reading the census again."""
         other = copy.copy(self)
@@ -138,10 +160,14 @@ class PovertyModel(TransformedModel):
         other.arguments = {**self.arguments, "indicator": indicator}
         return other
 
-    def _settle_line(self) -> float:
+    def _read_line(self) -> float:
         incomes, weights = self.units.response, self.population_weights
         median = float(Quantile("median", 0.5).of(incomes[None], weights)[0])
         line, self._line_share = read_line(self._given_line, median)
+        return line
+
+    def _settle_line(self) -> float:
+        incomes, line = self.units.response, self._read_line()
         if line <= self.transform.floor:
             raise InputError(
                 f"The line of {number(line)} is not above {number(self.transform.floor)}, the "
@@ -172,10 +198,7 @@ class PovertyModel(TransformedModel):
         self.predictor: Predictor
         self._resampled, errors = np.zeros(len(self.fitted)), np.zeros(len(self.areas))
         if isinstance(indicator, Average):
-            self.predictor, values = (
-                ClosedForm(cells, indicator, self.transform),
-                indicator.each(incomes),
-            )
+            self.predictor, values = self._closed_form(indicator), indicator.each(incomes)
         else:
             self.predictor, values = self._tabulate(), None
             errors = self.predictor.error(self._effects(self.inner.data, self._first_fit))
@@ -193,6 +216,11 @@ class PovertyModel(TransformedModel):
             wording.target(self.target_name, self.line, self._line_share, self.settings),
             *([] if values is not None else [wording.simulation(self._simulations, share)]),
             *self._notes,
+        )
+
+    def _closed_form(self, indicator: Average) -> Predictor:
+        return ClosedForm(
+            self.census.cells, indicator, self.transform, tolerance=10 * self.tolerance
         )
 
     def _tabulate(self) -> simulated.Simulated:
@@ -235,9 +263,12 @@ class PovertyModel(TransformedModel):
     def pooled_draws(
         self, codes: IntArray, parameters: Parameters, rng: np.random.Generator
     ) -> FloatArray:
-        effects = self._effects(self.inner.data, parameters).drawn(rng)
+        effects = self._drawn_effects(parameters, rng)
         linked = self._linked(self.units.response[None], np.zeros(()))
         return draw_groups(self._populations, codes, effects, linked, rng)
+
+    def _drawn_effects(self, parameters: Parameters, rng: np.random.Generator) -> Effects:
+        return self._effects(self.inner.data, parameters).drawn(rng)
 
     def law_at(self, data: FloatArray, effects: Effects, areas: slice = ALL) -> Deferred:
         """The law of the targets, given the law of their effects."""
@@ -266,17 +297,25 @@ class PovertyModel(TransformedModel):
         data, targets = map(np.concatenate, zip(*parts, strict=True))
         return data, targets
 
-    def _draw(
+    def _draw_sample(
         self, parameters: Parameters, rng: np.random.Generator, errors: Errors
-    ) -> tuple[FloatArray, FloatArray]:
+    ) -> tuple[FloatArray, Effects]:
+        """The sampled units' transformed incomes, (R, n), and every area's true effects."""
         deviations, count = np.sqrt(parameters.dispersion), len(parameters)
         drawn = deviations[:, :1] * errors.effects.draw(rng, (count, len(self.areas)))
         coefficients = self.census_coefficients(parameters.coefficients)
         values = coefficients @ self.units.basis.T + drawn[:, self.fitted[self.codes]]
         values += deviations[:, 1:] * errors.sampling.draw(rng, values.shape)
+        return values, Effects(
+            coefficients[:, None], parameters.dispersion[:, 1:], drawn, 0 * drawn
+        )
+
+    def _draw(
+        self, parameters: Parameters, rng: np.random.Generator, errors: Errors
+    ) -> tuple[FloatArray, FloatArray]:
+        values, effects = self._draw_sample(parameters, rng, errors)
         incomes = self.transform.back(values)
         data = self._extend(self.inner.data_of(values), incomes)
-        effects = Effects(coefficients[:, None], parameters.dispersion[:, 1:], drawn, 0 * drawn)
         linked = self._linked(incomes, self.known_part(data))
         tools = (self.predictor, self._populations, self.range)
         return data, draw_targets(*tools, effects, linked, errors.sampling, rng)
@@ -327,7 +366,7 @@ class PovertyModel(TransformedModel):
 
     def _normality(self, parameters: Parameters) -> list[Exhibit]:
         areas = self.inner.residuals(self.inner.data, parameters)[0]
-        return check_normality(self.unit_residuals(parameters), areas)
+        return check_normality(self.unit_residuals(parameters), areas, flexible=self.flexible)
 
     def exhibits(self, parameters: Parameters) -> list[Exhibit]:
         """Normality is judged at the first fit, so that one warning serves every estimator."""

@@ -35,7 +35,7 @@ def unit_moments(
     if line is None:
         raw = _by_quadrature(indicator, transform, mean, deviation, np.inf, count)
     else:
-        score = (transform.forward(line) - mean) / deviation
+        score = (transform.cut(line) - mean) / deviation
         if not indicator.power:
             raw = [special.ndtr(score)] * count
         elif transform.power is None:

@@ -57,7 +57,7 @@ def _shape(residuals: FloatArray) -> dict[str, float]:
     }
 
 
-def check_normality(units: FloatArray, areas: FloatArray) -> list[Exhibit]:
+def check_normality(units: FloatArray, areas: FloatArray, *, flexible: bool) -> list[Exhibit]:
     """Both sets of residuals are standard normal under the model."""
     table = pd.DataFrame([{"level": "units", **_shape(units)}, {"level": "areas", **_shape(areas)}])
     large = (table["skewness"].abs() > _SKEWNESS) | (table["excess kurtosis"].abs() > _KURTOSIS)
@@ -65,10 +65,12 @@ def check_normality(units: FloatArray, areas: FloatArray) -> list[Exhibit]:
         f"among {level} (skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f})"
         for level, _, skewness, kurtosis, _ in table[large & (table["p-value"] < _UNLIKELY)].values
     ]
+    cure = "Look for outliers, and for a missing covariate."
+    if not flexible:
+        cure = "Use flexible=True (--flexible), which needs no transform, and look for outliers."
     warning = (
         f"The residuals are not normal {' or '.join(faults)}. The indicators rest on normality, "
-        "and their stated errors leave out the bias that this brings. Try another transform or "
-        "shift, and look for outliers."
+        f"and their stated errors leave out the bias that this brings. {cure}"
     )
     summary = Exhibit(
         "normality",

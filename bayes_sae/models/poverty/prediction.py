@@ -86,15 +86,21 @@ class Predictor(ABC):
     def mean(self, effects: Effects, areas: slice) -> FloatArray:
         return np.vstack([self._mean(*block) for block in self.scenes(effects, areas)])
 
-    def variance(self, effects: Effects, areas: slice) -> FloatArray:
+    def moments(self, effects: Effects, areas: slice) -> FloatArray:
+        """The mean and the variance, (2, R, a), by one rule in v."""
         parts = []
         for scene, some in self.scenes(effects, areas):
             points, weights = self.rule(some)
             means, noise = self.given(scene, some.at(points))
-            means = means - means[0]
-            centred = means - np.tensordot(weights, means, 1)
-            parts.append(np.tensordot(weights, centred**2 + noise, 1))
-        return np.vstack(parts)
+            offsets = means - means[0]
+            shift = np.tensordot(weights, offsets, 1)
+            parts.append(
+                [means[0] + shift, np.tensordot(weights, (offsets - shift) ** 2 + noise, 1)]
+            )
+        return np.concatenate(parts, axis=1)
+
+    def variance(self, effects: Effects, areas: slice) -> FloatArray:
+        return self.moments(effects, areas)[1]
 
     def mean_variance(self, prior: Effects, shrinkage: FloatArray, areas: slice) -> FloatArray:
         """The variance averaged over samples, whose posterior means explain ``shrinkage`` of v's.

@@ -1,12 +1,13 @@
 """The nested error model that a poverty model holds, on the transformed response."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_sae.core.arrays import FloatArray
+from bayes_sae.core.arrays import FloatArray, IntArray
 from bayes_sae.core.errors import collecting
 from bayes_sae.models.base import ALL, Parameters
 from bayes_sae.models.census.model import CensusModel
@@ -25,7 +26,7 @@ def nested_error(
     terms = [f"term_{place}" for place in range(len(units.formula.names))]
     name = units.response_name.replace("`", "")
     codes = units.codes if census is None else census.positions[units.codes]
-    frame = pd.DataFrame(units.at_records(units.formula.matrix), columns=terms)
+    frame = pd.DataFrame(units.at_records(units.matrix), columns=terms)
     frame[name], frame["area_code"] = units.at_records(responses, np.nan), units.at_records(codes)
     formula = f"`{name}` ~ 0 + {' + '.join(terms)}"
     data = frame if units.survey is None else units.survey.with_data(frame)
@@ -49,6 +50,7 @@ class TransformedModel(CensusModel):
     parameter_names = NestedError.parameter_names
     spread_name = NestedError.spread_name
     transform: Transform
+    inner: Any
 
     def _hold_regression(self, rough: RoughFit) -> None:
         units = self.units
@@ -62,10 +64,17 @@ class TransformedModel(CensusModel):
             (rough.fitted @ inner.design.basis - inner.centre)[None],
             np.array([[rough.area_variance, rough.unit_variance]]),
         )
+
+    @cached_property
+    def _members(self) -> list[IntArray]:
+        """Each area's sampled units."""
         areas = self.fitted[self.codes]
         ends = np.cumsum(np.bincount(areas, minlength=len(self.areas)))
-        self._members = np.split(np.argsort(areas, kind="stable"), ends[:-1])
-        self._sampled_members = [self._members[area] for area in self.fitted]
+        return np.split(np.argsort(areas, kind="stable"), ends[:-1])
+
+    @cached_property
+    def _sampled_members(self) -> list[IntArray]:
+        return [self._members[area] for area in self.fitted]
 
     @staticmethod
     def inner_data(data: FloatArray) -> FloatArray:

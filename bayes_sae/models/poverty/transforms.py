@@ -39,6 +39,10 @@ class Transform:
         logs = np.log(incomes + self.shift)
         return np.expm1(self.power * logs) / self.power if self.power else logs
 
+    def cut(self, line: float) -> FloatArray:
+        """The value below which incomes are below ``line``."""
+        return self.forward(line)
+
     def back(self, values: FloatArray) -> FloatArray:
         """Values past the end of the transform's range give the end of the incomes' range."""
         if self.power is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from bayes_sae.core.display import number
 from bayes_sae.models.census.sample import UnitSample
+from bayes_sae.models.poverty.scores import NormalScores
 from bayes_sae.models.poverty.transforms import Transform
 
 
@@ -20,10 +21,12 @@ def target(title: str, line: float | None, share: float | None, settings: Mappin
 
 
 def transform(chosen: Transform, units: UnitSample, estimated: str, link: Any) -> str:
-    text = f"The nested error model is fitted to {chosen.describe(units.response_name)}."
+    text = f"The model is fitted to {chosen.describe(units.response_name)}."
     if estimated:
         text += f" The {estimated} was estimated by REML, and the errors take it as known."
-    if units.survey is not None:
+    if units.survey is not None and (units.clusters or isinstance(chosen, NormalScores)):
+        text += " The likelihood uses the weights (Pfeffermann and others 1998)."
+    elif units.survey is not None:
         text += " Area means and coefficients use the weights (Guadarrama, Molina and Rao 2018)."
     if link is not None:
         text += f" Sampled units, found in the census by {str(link)!r}, keep their own incomes."

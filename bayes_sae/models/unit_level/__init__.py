@@ -7,7 +7,24 @@ from typing import Any
 from bayes_sae.models import description
 from bayes_sae.models.description import Description, Flag
 
+CLUSTER = Flag(
+    "cluster",
+    "Clusters that get an effect of their own; true means the survey's PSUs.",
+    parse=lambda typed: {"true": True, "false": None}.get(str(typed).lower(), typed),
+)
+CLUSTER_REFERENCES = {
+    "Pfeffermann and others 1998": (
+        "Pfeffermann, D., Skinner, C. J., Holmes, D. J., Goldstein, H. and Rasbash, J. (1998). "
+        "Weighting for unequal selection probabilities in multilevel models. Journal of the Royal "
+        "Statistical Society B 60, 23–40."
+    ),
+    "Stukel and Rao 1999": (
+        "Stukel, D. M. and Rao, J. N. K. (1999). On small-area estimation under two-fold nested "
+        "error regression models. Journal of Statistical Planning and Inference 78, 131–147."
+    ),
+}
 _REFERENCES = {
+    **CLUSTER_REFERENCES,
     "Battese, Harter and Fuller 1988": (
         "Battese, G. E., Harter, R. M. and Fuller, W. A. (1988). An error-components model for "
         "prediction of county crop areas using survey and satellite data. Journal of the American"
@@ -37,6 +54,11 @@ _describe = partial(
 
 
 def _nested_error(settings: Mapping[str, Any]) -> str:
+    if settings.get("cluster"):
+        weights = ", with survey weights (Pfeffermann and others 1998)" * ("survey" in settings)
+        return (
+            f"a nested error regression model with a cluster effect (Stukel and Rao 1999){weights}"
+        )
     weights = " with survey weights (You and Rao 2002)" * ("survey" in settings)
     return f"a nested error regression model (Battese, Harter and Fuller 1988){weights}"
 
@@ -50,7 +72,7 @@ NESTED_ERROR = _describe(
     "Nested error",
     _nested_error,
     "NestedError",
-    flags=_TARGET,
+    flags=(*_TARGET, CLUSTER),
     implied_by=("population", "census"),
 )
 RANDOM_SLOPE = _describe(

@@ -37,7 +37,7 @@ class Grouping:
             sums[part] = found.reshape(-1, self.count)
         return sums.reshape(*values.shape[:-1], self.count)
 
-    def at_units(self, values: FloatArray) -> FloatArray:
+    def at_units(self, values: np.ndarray) -> np.ndarray:
         """A new array that gives each unit its area's value: (..., m) to (..., n)."""
         values = np.take(values, self._codes, axis=-1)
         return values if self._lengths is None else np.repeat(values, self._lengths, axis=-1)

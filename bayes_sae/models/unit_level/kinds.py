@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from bayes_sae.models.unit_level.effects import Intercept, Slope
 from bayes_sae.models.unit_level.model import UnitLevelModel
 from bayes_sae.models.unit_level.population import RowLabels
 from bayes_sae.models.unit_level.prediction import Targets
+from bayes_sae.models.unit_level.variants import with_variant
 
 
 class _SingleEffect(UnitLevelModel):
@@ -29,6 +30,7 @@ class _SingleEffect(UnitLevelModel):
         )
 
 
+@with_variant("bayes_sae.models.unit_level.clustered", "ClusteredError", "cluster")
 class NestedError(_SingleEffect):
     """The model of Battese, Harter and Fuller (1988): a random intercept for each area.
 
@@ -43,13 +45,15 @@ class NestedError(_SingleEffect):
             The target is then the finite-population mean.
         population_size: The column of ``population`` that counts each area's units. It makes the
             target the finite-population mean.
+        cluster: The column of clusters within areas, or True for a survey's PSUs. Each gets an
+            effect of its own. The census may have that column or not.
 
     With neither table, the target is the model mean at each area's sample means.
     """
 
     description = NESTED_ERROR
     takes_survey = True
-    parameter_names = ("area_variance", "unit_variance")
+    parameter_names: ClassVar[tuple[str, ...]] = ("area_variance", "unit_variance")
     spread_name = "ratio of the area variance to the unit variance"
 
     def __init__(
@@ -61,11 +65,13 @@ class NestedError(_SingleEffect):
         population: Any = None,
         census: Any = None,
         population_size: str | None = None,
+        cluster: str | bool | None = None,
     ) -> None:
         super().__init__(
             formula,
             data,
             lambda frame, _: Intercept(frame),
+            cluster=cluster,
             area=area,
             population=population,
             census=census,

@@ -27,6 +27,7 @@ from bayes_sae.models.unit_level.population import (
 from bayes_sae.models.unit_level.prediction import Predictor, Targets
 from bayes_sae.models.unit_level.sample import RotatedDesign, Sample
 from bayes_sae.models.unit_level.simulation import Simulator
+from bayes_sae.models.unit_level.variants import is_set
 from bayes_sae.models.unit_level.weighted import WeightedSample
 from bayes_sae.surveys.areas import check_sizes, split_formula
 from bayes_sae.surveys.census import AreaCensus
@@ -51,6 +52,8 @@ class UnitLevelModel(Model):
     #: Whether the model has a weighted form, and the survey that it was given, if any.
     takes_survey: ClassVar[bool] = False
     survey: Survey | None = None
+    #: Whether this is one of a study's many samples, each of which needs less accuracy.
+    in_study = False
 
     def __init__(
         self,
@@ -63,6 +66,7 @@ class UnitLevelModel(Model):
         census: Any,
         population_size: Any,
         correlated: bool = False,
+        cluster: Any = None,
     ) -> None:
         if area is None:
             raise InputError("area= must name the column that gives each unit's area.")
@@ -93,9 +97,17 @@ class UnitLevelModel(Model):
             self.notes += (
                 self.survey.describe(),
                 *self.survey.warnings,
-                _describe_weights(self.survey),
+                _describe_weights(self.survey, is_set(cluster)),
             )
+        if is_set(cluster):
+            self._read_clusters(cluster, frame, fixed.response, weights, census)
+        elif self.survey is not None:
             warn_of_clusters(self.survey, self._kept, codes, self.design.basis, fixed.response)
+
+    def _read_clusters(
+        self, cluster: Any, frame: pd.DataFrame, response: FloatArray, weights: Any, census: Any
+    ) -> None:
+        raise InputError(f"A {self.title.lower()} model has no cluster effect. Use NestedError.")
 
     def _records(self, formula: str, data: Any) -> tuple[pd.DataFrame, FloatArray | None]:
         """The units to fit, and their weights. A survey's units need a response and a weight."""
@@ -377,11 +389,10 @@ def _setting(value: Any) -> Any:
     return int(value) if isinstance(value, np.integer) else value
 
 
-def _describe_weights(survey: Survey) -> str:
-    clusters = (
-        " The errors allow for no likeness within a PSU beyond the area's own effect: check them "
-        "against a census, or use FayHerriot."
-    )
+def _describe_weights(survey: Survey, clustered: bool) -> str:
+    if clustered:
+        return "The coefficients and the effects use the weights, and the three variances do not."
+    clusters = " The errors allow for no likeness within a PSU: cluster=True adds that."
     return (
         "The estimates are pseudo-EBLUPs (You and Rao 2002): area means and coefficients use the "
         f"weights, and the two variances do not.{clusters * bool(survey.columns.psu)}"

@@ -54,6 +54,7 @@ class Population:
     sizes: FloatArray | None  # (M,) where the target is the finite-population mean
     source: str
     notes: list[str]
+    codes: IntArray  # the area of each row of the table
 
 
 def read_population(
@@ -72,7 +73,7 @@ def read_population(
     frame = as_frame(population if census is None else census, source)
     try:
         if census is None:
-            areas = area_labels(frame, area)
+            areas, codes = area_labels(frame, area), np.arange(len(frame))
             fixed, random = (_stated_means(part, frame, areas) for part in parts)
             sizes = None if size is None else read_sizes(frame, size, areas)
         else:
@@ -83,7 +84,7 @@ def read_population(
     except InputError as error:
         raise InputError(f"In the {source} table: {error}") from None
     positions, notes = match_labels(labels, areas, source)
-    return Population(areas, positions, fixed, random, sizes, source, notes)
+    return Population(areas, positions, fixed, random, sizes, source, notes, codes)
 
 
 def _stated_means(part: Columns, frame: pd.DataFrame, areas: pd.Index) -> FloatArray:

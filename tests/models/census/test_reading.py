@@ -52,7 +52,7 @@ def test_reducing_the_census_barely_changes_the_errors(monkeypatch, family):
         )
 
     few, *reduced = errors()
-    monkeypatch.setattr(f"bayes_sae.models.{family}.model._EXACT_ROWS", len(census))
+    monkeypatch.setattr(type(getattr(cases, family)(SAMPLE, CENSUS)), "exact_rows", len(census))
     rows, *exact = errors()
     assert few < rows / 10
     np.testing.assert_allclose(reduced, exact, rtol=0.01)

@@ -1,7 +1,5 @@
 import itertools
 import pickle
-import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -136,8 +134,12 @@ def test_a_survey_gives_the_direct_estimates():
     model, direct = cases.logistic(survey, CENSUS), survey.direct("y", area="area")
     np.testing.assert_allclose(model.direct[:10], direct["estimate"])
     np.testing.assert_allclose(model.direct_variance[:10], direct["adjusted_variance"])
-    plain = frequentist.fit(cases.logistic(sample, CENSUS))
-    pd.testing.assert_series_equal(frequentist.fit(model).estimates, plain.estimates)
+
+
+def test_weights_that_differ_only_between_areas_change_no_fit():
+    survey = bayes_sae.Survey(SAMPLE.assign(w=1 + SAMPLE["area"]), weights="w")
+    weighted, plain = (frequentist.fit(cases.logistic(data, CENSUS)) for data in (survey, SAMPLE))
+    pd.testing.assert_series_equal(weighted.estimates, plain.estimates)
 
 
 def test_a_response_of_words_is_told_how_to_pick_one():
@@ -146,14 +148,14 @@ def test_a_response_of_words_is_told_how_to_pick_one():
         cases.logistic(sample.assign(y=sample["y"].map({0: "no", 1: "yes"})), census)
 
 
-@pytest.mark.parametrize("favoured", ["y", "x1"])
-def test_weights_that_the_formula_does_not_explain_get_a_warning(favoured):
-    census, rng = cases.tables(people_each=1000)[1], np.random.default_rng(0)
-    census["w"] = np.where(census[favoured] == 1, 4, 8)
-    survey = bayes_sae.Survey(census[rng.random(len(census)) < 1 / census["w"]], weights="w")
-    with warnings.catch_warnings(action="ignore"):
-        model = cases.logistic(survey, census)
-    stated = re.findall(r"too high, by about (0\.\d+)", " ".join(model.warnings))
-    bias = frequentist.fit(model).estimates.mean() - census["y"].mean()
-    assert (float(stated[0]) if stated else 0) == pytest.approx(bias, abs=0.03)
-    assert bool(stated) == (favoured == "y")
+def test_the_weights_remove_the_bias_of_an_informative_sample():
+    census, rng, errors = cases.tables(20, 1000)[1], np.random.default_rng(0), []
+    census["w"] = np.where(census["y"] == 1, 10, 30)
+    for _ in range(5):
+        sample = census[rng.random(len(census)) < 1 / census["w"]]
+        models = (
+            cases.logistic(x, census) for x in (bayes_sae.Survey(sample, weights="w"), sample)
+        )
+        errors.append([frequentist.fit(x).estimates.mean() - census["y"].mean() for x in models])
+    weighted, plain = np.mean(errors, axis=0)
+    assert abs(weighted) < 0.02 < 0.12 < plain

@@ -1,0 +1,1 @@
+"""What the census models with several effects share on the Bayesian side."""
