@@ -38,6 +38,9 @@ def _rows(path: Path) -> list[list[str]]:
 
 def _wide(rows: list[list[str]], areas: pd.Index) -> Links | None:
     """Pairs among other columns. The first row is a header if nothing in it recurs below."""
+    # Where spaces part the cells, the Census Bureau's empty first two leave no trace.
+    if max(map(len, rows), default=0) == 4 and 2 * sum(len(row) == 2 for row in rows) > len(rows):
+        rows = [["", "", *row] if len(row) == 2 else row for row in rows]
     table = pd.DataFrame(rows, dtype=object)
     if len(table) > 1 and not table.iloc[1:].isin(set(rows[0]) - {""}).any(axis=None):
         table = table.iloc[1:].set_axis(table.iloc[0].fillna(""), axis=1)
@@ -119,8 +122,8 @@ def _gwt(path: Path) -> Links:
     if wrong := [line for line, row in enumerate(rows, 2) if len(row) not in (0, 3)]:
         raise InputError(f"Line {wrong[0]} of a GWT file must hold two labels and a number.")
     rows = list(filter(None, rows))
-    if len(header) == 3 and header[0] != "0":
-        raise InputError("A GWT file must start with a header, such as: 0 100 counties FIPS.")
+    if not rows or (len(header) == 3 and header[0] != "0"):
+        raise InputError("A GWT file has a header, such as 0 100 counties FIPS, and then links.")
     remarks = ("The GWT file's third column may hold distances, so each link counts alike.",)
     links = read_links([row[:2] for row in rows], pd.Index([]))
     named = list(dict.fromkeys(label for row in rows for label in row[:2]))

@@ -67,7 +67,7 @@ def _within(source: Links, areas: pd.Index) -> Links:
     """The part of a wider map, such as a nation's, that lies among the areas."""
     ends = (positions([link[side] for link in source.links], areas) >= 0 for side in (0, 1))
     kept, inside = np.logical_and(*ends), positions(source.named, areas) >= 0
-    if not kept.all():
+    if not inside.all():
         outside = dict.fromkeys(np.array(source.named, dtype=object)[~inside])
         warn(
             f"The neighbours also cover {name_areas(outside, 5)}, with no row in the data, whose "

@@ -125,10 +125,13 @@ def find_name(columns: Iterable[Hashable], name: Any, role: str) -> Hashable:
 
 
 def matching_names(keys: list[Hashable], pattern: str | re.Pattern[str]) -> list[Hashable]:
-    """A pattern is tried as a wildcard, as a whole regular expression, then as a prefix."""
+    """A pattern is tried as a wildcard, as a whole regular expression, then as a prefix; and
+    then again in any letter case.
+    """
     forms = [pattern]
     if isinstance(pattern, str):
         forms = [fnmatch.translate(pattern), pattern, rf"(?:{pattern})[_.]?\d+"]
+        forms += [f"(?i){form}" for form in forms]
     for form in forms:
         try:
             found = [key for key in keys if re.fullmatch(form, str(key))]

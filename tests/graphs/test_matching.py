@@ -90,3 +90,18 @@ def test_a_gal_file_of_row_numbers_is_doubted(tmp_path):
 def test_a_mapping_whose_links_all_go_one_way_is_doubted():
     with pytest.warns(DataWarning, match="2 link.s. go one way only"):
         assert matrix({"a": ["b"], "b": ["c"], "c": []}, NAMES) == CHAIN
+
+
+@pytest.mark.parametrize("gap", ["\t", " "])
+def test_the_census_bureau_names_an_area_once(gap, tmp_path):
+    lines = [
+        [
+            *([f'"Place {i}"', f"0100{i}"] if j == max(i - 1, 0) else ["", ""]),
+            f'"Place {j}"',
+            f"0100{j}",
+        ]
+        for i, j in np.ndindex(3, 3)
+        if abs(i - j) < 2
+    ]
+    (tmp_path / "adjacency.txt").write_text("\n".join(map(gap.join, lines)))
+    assert matrix(tmp_path / "adjacency.txt", ["01000", "01001", "01002"]) == CHAIN

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import frequentist
 from bayes_sae import DataWarning, InputError
+from bayes_sae.models.temporal.times import read_clock
 from bayes_sae.tables.calendar import time_order
 from tests.correlated_cases import build, case
 
@@ -55,7 +56,9 @@ def panel(times, formula="y ~ x", structure="ar1", **more):
 @pytest.mark.parametrize(("times", "step"), FORMS)
 def test_every_form_of_time_gives_the_same_steps(times, step):
     model = panel(times)
-    assert (model.effects.steps == [0, 1, 2, 4]).all()
+    assert (
+        read_clock(model.areas.get_level_values("time")).steps.reshape(-1, 4) == [0, 1, 2, 4]
+    ).all()
     assert f"One step of the series is {step}." in model.notes
     assert list(time_order(pd.Index(times)[::-1]).argsort()) == [3, 2, 1, 0]
 
