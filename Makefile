@@ -6,8 +6,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow test-lowest lint docs benchmarks clean
 
 demo: $(VENV)/.product
-	$(BIN)/bayes-sae calibrate --example schools --truth-census schools --replicates 1000 --seed 1 --out out/study
-	$(BIN)/bayes-sae compare --example schools --seed 1 --out out/schools
+	$(BIN)/bayes-sae calibrate --example schools-means --truth-census schools --replicates 1000 --seed 1 --out out/study
+	$(BIN)/bayes-sae publish bayes_sae/datasets/data/schools.toml --out out/release
 
 # Files stay whole within a process, so that each PyMC model is compiled once.
 test: $(VENV)/.test

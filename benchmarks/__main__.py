@@ -19,6 +19,7 @@ def main() -> int:
         census,
         combinations,
         overheads,
+        publishing,
         race,
         report,
         scaling,
@@ -29,7 +30,7 @@ def main() -> int:
     from benchmarks.jobs import JOBS
 
     names = [*(job.name for job in JOBS), "spatial", "scaling", "space-time", "overheads"]
-    names += ["surveys", "census", "census-areas", "combinations", "waits", "start-pymc"]
+    names += ["surveys", "census", "census-areas", "combinations", "waits", "publish", "start-pymc"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(names)}; by default all")
     parser.add_argument("--seconds", type=float, default=2, help="CPU time to repeat each task for")
@@ -68,6 +69,8 @@ def main() -> int:
         missed += report.show("Means and benchmarking", combinations.COLUMNS, combinations.rows())
     if "waits" in parts:
         missed += report.show("Counts and the command", waits.COLUMNS, waits.rows(release))
+    if "publish" in parts:
+        missed += report.show("A plan", waits.COLUMNS, publishing.rows())
     if "start-pymc" in parts:
         missed += report.show("PyMC in a fresh process", waits.COLUMNS, waits.pymc_fits())
     return int(missed > 0)

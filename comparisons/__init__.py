@@ -27,12 +27,15 @@ if TYPE_CHECKING:
     from comparisons.loading import load as load
     from comparisons.papers import reproduce as reproduce
     from comparisons.papers.reproduction import Reproduction as Reproduction
+    from comparisons.plans.run import publish as publish
+    from comparisons.publication.result import Publication as Publication
 
 _HOMES = {
     "Comparison": "comparisons.comparison.result",
     "Measure": "comparisons.calibration.trial",
     "ModelRanking": "comparisons.choice.ranking",
     "Outcome": "comparisons.calibration.trial",
+    "Publication": "comparisons.publication.result",
     "PyMCMeasure": "comparisons.calibration.user_pymc",
     "RankCheck": "comparisons.calibration.ranks",
     "Reproduction": "comparisons.papers.reproduction",
@@ -46,6 +49,7 @@ _HOMES = {
     "compare_models": "comparisons.choice.ranking",
     "load": "comparisons.loading",
     "plots": "comparisons.plots",
+    "publish": "comparisons.plans.run",
     "reproduce": "comparisons.papers",
     "select": "comparisons.choice.selection",
 }

@@ -1,12 +1,14 @@
-"""Local worker processes that never outlive the work, and leave Ctrl-C to their parent."""
+"""Where work runs. Local workers never outlive it, and leave Ctrl-C to their parent."""
 
 import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from bayes_sae.core.errors import InputError
 
 #: Windows does not tell a worker that its parent has died. There it leaves after this long idle.
 _IDLE_SECONDS = 30
@@ -57,3 +59,17 @@ def local_pool(workers: int) -> Iterator[Any]:
         finished = True
     finally:
         pool.shutdown(wait=True, kill_workers=not finished)
+
+
+def check_executor(executor: Any, workers: int) -> None:
+    if executor is not None and (workers > 1 or not hasattr(executor, "submit")):
+        raise InputError(
+            "executor= takes a concurrent.futures executor or a Dask client, and then "
+            "workers= must be left out."
+        )
+
+
+def submit(executor: Any, task: Callable[..., Any], *arguments: Any) -> Any:
+    """A future of the task. Dask is told not to hash its arguments, which may be large."""
+    options = {"pure": False} if hasattr(executor, "nthreads") else {}
+    return executor.submit(task, *arguments, **options)

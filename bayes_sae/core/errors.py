@@ -42,6 +42,12 @@ class DataWarning(SaeWarning):
     """The data can be used, but something in them deserves a look."""
 
 
+class Message(str):
+    """A warning's text, which remembers its category."""
+
+    category: type[SaeWarning] = SaeWarning
+
+
 #: The lists that are collecting warnings, innermost last, and whether each holds them back.
 _collectors: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("collectors", default=())
 
@@ -62,10 +68,12 @@ def collecting(*, silent: bool = False) -> Iterator[list[str]]:
 
 def warn(message: str, category: type[SaeWarning]) -> None:
     """Give a warning that points at the user's own line, however deep the call."""
+    text = Message(message)
+    text.category = category
     for messages, silent in reversed(_collectors.get()):
         if message in messages:
             return
-        messages.append(message)
+        messages.append(text)
         if silent:
             return
     frame, level = inspect.currentframe(), 1
@@ -74,7 +82,7 @@ def warn(message: str, category: type[SaeWarning]) -> None:
         or frame.f_globals.get("__name__") == "functools"
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(message), category, stacklevel=level)
 
 
 def label_text(label: object) -> str:

@@ -8,13 +8,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from bayes_sae.core.errors import InputError
 from bayes_sae.core.progress import Progress
 from comparisons.calibration import checkpoints
 from comparisons.calibration.checkpoints import State
 from comparisons.calibration.chunks import Tally, run_chunk, thread_pools
 from comparisons.calibration.experiment import Experiment
-from comparisons.workers import local_pool
+from comparisons.workers import check_executor, local_pool, submit
 
 _CHECKPOINT_SECONDS = 2.0
 _RESTARTS = 3
@@ -32,14 +31,14 @@ def _on_executor(experiment: Experiment, start: int, executor: Any, shared: bool
 
     What is left over is taken back from an executor that is ``shared`` with the user's other work.
     """
-    if hasattr(executor, "nthreads"):  # a Dask client
-        workers, options = sum(executor.nthreads().values()), {"pure": False}
-    else:
-        workers, options = getattr(executor, "_max_workers", 16), {}
+    on_dask = hasattr(executor, "nthreads")
+    workers = (
+        sum(executor.nthreads().values()) if on_dask else getattr(executor, "_max_workers", 16)
+    )
     pending: deque[Any] = deque()
     try:
         for chunk in range(start, experiment.chunks):
-            pending.append(executor.submit(run_chunk, experiment, chunk, **options))
+            pending.append(submit(executor, run_chunk, experiment, chunk))
             if len(pending) >= 4 * max(workers, 2):
                 yield pending.popleft().result()
         while pending:
@@ -73,11 +72,7 @@ def execute(
     progress: bool,
 ) -> None:
     """Add the remaining chunks to ``state``."""
-    if executor is not None and (workers > 1 or not hasattr(executor, "submit")):
-        raise InputError(
-            "executor= takes a concurrent.futures executor or a Dask client, and then "
-            "workers= must be left out."
-        )
+    check_executor(executor, workers)
     if executor is not None:
         chunks = _on_executor(experiment, state.done, executor)
     elif workers > 1:

@@ -20,7 +20,7 @@ from frequentist.resampling import Plan
 from frequentist.result import choose_method
 
 #: Measures named after an interval method: the MSE that each reports, and that method.
-_INTERVALS = {
+INTERVALS = {
     "cox": ("naive", "cox"),
     "bootstrap-interval": ("second-order", "bootstrap"),
     "fab": ("second-order", "fab"),
@@ -217,7 +217,7 @@ def parse(
     if method == "bayes":
         prior = "default" if rest == "calibrated" else rest.removesuffix(":calibrated")
         return _full_bayes(model, name, prior, tuned, seed)
-    methods = {key: (key, None) for key in uncertainty.METHODS} | _INTERVALS
+    methods = {key: (key, None) for key in uncertainty.METHODS} | INTERVALS
     mse, interval = choose(rest.removesuffix(":raw"), methods, "MSE method")
     method, tails = choose_method(model, method), None
     if tuned is not None:

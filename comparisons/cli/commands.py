@@ -1,5 +1,6 @@
-"""The commands: compare, calibrate and reproduce."""
+"""The commands: publish, init, compare, calibrate and reproduce."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,6 +9,7 @@ import bayes_sae
 import comparisons
 from comparisons.cli import terminal
 from comparisons.cli.flags import (
+    FitFlags,
     KeywordFlags,
     Method,
     ModelFlags,
@@ -19,18 +21,14 @@ from comparisons.cli.flags import (
     Text,
     Texts,
     TotalFlags,
-    Whole,
     Workers,
     expand_flags,
-    fitting,
     panel,
     study,
 )
 from comparisons.cli.parsing import Commands
 from comparisons.cli.reading import FileFlags
 from comparisons.cli.survey import DesignFlags, add_commands
-
-_COMPANION_REPLICATES = 2_000
 
 
 def _examples(*lines: str) -> str:
@@ -44,7 +42,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog=_examples(
-        "compare --example milk --out milk", "calibrate --example milk", "reproduce datta-lahiri"
+        "init survey.csv > plan.toml",
+        "publish plan.toml --out release",
+        "compare --example milk --out milk",
+        "calibrate --example milk",
     ),
 )
 
@@ -63,6 +64,56 @@ def _root(
     ] = False,
 ) -> None:
     """Small area estimation fitted twice, with error bars that you can check."""
+
+
+@app.command(epilog=_examples("init survey.csv > plan.toml"))
+@expand_flags
+def init(
+    file: Annotated[
+        str, typer.Argument(help="A survey's records, or a table of areas.", show_default=False)
+    ],
+    files: FileFlags,
+) -> None:
+    """Print a commented plan for a file's columns, to edit and then publish."""
+    with terminal.running(OutputFlags(), "plan", []) as messages:
+        from comparisons.plans.starter import starter
+
+        print(starter(file, files), end="")
+        terminal.show_warnings(messages)
+
+
+@app.command(
+    epilog=_examples(
+        "publish plan.toml --out release",
+        "publish plan.toml --previous release-2024 --workers 4 --out release-2025",
+    )
+)
+def publish(
+    context: typer.Context,
+    plan: Annotated[
+        str, typer.Argument(help="A TOML file. 'init' writes one to edit.", show_default=False)
+    ],
+    out: Annotated[
+        Path | None, panel("Output")("The folder for the release.", metavar="DIR")
+    ] = None,
+    previous: Annotated[
+        Path | None, panel("Output")("An earlier release, to list what changed.", metavar="DIR")
+    ] = None,
+    workers: Annotated[int, panel("Running")("The number of local processes.")] = 1,
+    scheduler: Annotated[
+        Text, panel("Running")("A Dask scheduler to fit the indicators.", metavar="ADDRESS")
+    ] = None,
+) -> None:
+    """Estimate every indicator of a plan, and write the table, workbook and page to release."""
+    readers = ["estimates.csv", "estimates.xlsx"]
+    with terminal.running(OutputFlags(out), "publication", readers) as messages:
+        from comparisons.cli.inputs import connect
+
+        with connect(scheduler) as executor:
+            release = comparisons.publish(
+                plan, previous=previous, workers=workers, executor=executor
+            )
+        terminal.finish_release(release, out, context.obj, messages)
 
 
 @app.command(
@@ -86,40 +137,9 @@ def compare(
     output: OutputFlags,
     sampler: SamplerFlags,
     totals: TotalFlags,
-    method: Method = None,
-    engine: Annotated[
-        str, fitting("pymc (the default), or the much faster exact.", metavar="NAME")
-    ] = "pymc",
-    prior: Prior = None,
-    level: Annotated[float, fitting("The level of the intervals; 0.95.")] = 0.95,
-    seed: Seed = None,
-    intervals: Annotated[
-        Text, fitting("calibrated, fab, conditional, bootstrap or cox.", metavar="NAME")
-    ] = None,
-    extra_mse: Annotated[
-        Texts, fitting("A further MSE, such as jackknife. Repeatable.", metavar="NAME")
-    ] = None,
-    extra_priors: Annotated[
-        Texts,
-        fitting("A further prior. Repeatable.", "--extra-priors", "--extra-prior", metavar="NAME"),
-    ] = None,
-    replicates: Annotated[
-        Whole, fitting("For any bootstrap (1,000) and for --calibrate (2,000).")
-    ] = None,
-    calibrate: Annotated[
-        bool, study("Add a study of this design, with a recommendation.", "--calibrate")
-    ] = False,
+    fit: FitFlags,
     workers: Workers = 1,
-    select: Annotated[
-        bool, fitting("Search the formula's terms by AIC first.", "--select")
-    ] = False,
-    outlines: Annotated[
-        Text, panel("Output")("Polygons for maps: GeoJSON, GeoPackage or .shp.", metavar="FILE")
-    ] = None,
-    change: Annotated[
-        tuple[str, str] | None,
-        panel("Output")("The two times of changes.csv; the last two.", metavar="EARLIER LATER"),
-    ] = None,
+    title: Annotated[Text, panel("Output")("The report's title.")] = None,
     everything: Annotated[
         bool,
         panel("Output")("Print every area and finding, not the ten that matter most.", "--all"),
@@ -129,41 +149,25 @@ def compare(
     with terminal.running(output, "comparison", ["areas.csv", "components.csv"]) as messages:
         from comparisons.cli import inputs
 
-        built = inputs.build_models(model_flags, keywords, files, design, ["neighbours"])
-        models = inputs.by_name([comparisons.select(m).model for m in built] if select else built)
-        ranking = comparisons.compare_models(models, seed) if len(models) > 1 else None
-        model = models[ranking.best] if ranking else next(iter(models.values()))
-        settings = {name: value for name, value in vars(sampler).items() if value is not None}
-        result = comparisons.compare(
-            model,
-            method,
-            engine,
-            prior,
-            level,
-            seed,
-            intervals=intervals,
-            extra_mse=extra_mse or (),
-            extra_priors=extra_priors or (),
-            replicates=replicates,
-            change=change,
-            **inputs.geography(model, model_flags, keywords.neighbours, outlines),
-            **totals.keywords(),
-            **settings,
+        shelf = inputs.Shelf()
+        built = inputs.build_models(model_flags, keywords, files, design, ["neighbours"], shelf)
+        model, ranking = inputs.best_of(built, fit)
+        maps = inputs.geography(model, model_flags, keywords.neighbours, fit.outlines, shelf)
+        result = inputs.compare(
+            model, ranking, fit, **maps, **totals.keywords(), **sampler.keywords()
         )
-        result = result.with_models(ranking) if ranking else result
-        if calibrate:
-            companion = comparisons.calibrate(
+        if fit.calibrate:
+            companion = inputs.companion(
                 model,
-                replicates=replicates or _COMPANION_REPLICATES,
-                level=level,
-                seed=result.seed,
-                method=method,
-                prior=prior,
+                fit,
+                result.seed,
                 workers=workers,
-                checkpoint=None if seed is None else output.out,
+                checkpoint=None if fit.seed is None else output.out,
                 combinations=inputs.group_means(model, totals.aggregate, totals.area_weights),
             )
             result = result.with_study(companion).with_recommended()
+        result = result.with_title(title) if title else result
+        result.record["inputs"] = shelf.inputs()
         terminal.finish(result, output, context.obj, messages, everything=everything)
 
 
@@ -235,7 +239,9 @@ def calibrate(
     ) as messages:
         from comparisons.cli import inputs
 
-        model, drawn_from = inputs.studied(model_flags, keywords, files, design, truth_model, truth)
+        shelf = inputs.Shelf()
+        sources = (model_flags, keywords, files, design)
+        model, drawn_from = inputs.studied(*sources, truth_model, truth, shelf)
         with inputs.connect(scheduler) as executor:
             result = comparisons.calibrate(
                 model,
@@ -247,7 +253,7 @@ def calibrate(
                 inputs.parse_level(level),
                 seed,
                 executor,
-                census=inputs.read_other(truth_census, model_flags, files),
+                census=inputs.read_other(truth_census, model_flags, files, shelf),
                 method=method,
                 prior=prior,
                 sweep=inputs.parse_sweep(sweep),
@@ -259,6 +265,7 @@ def calibrate(
                 workers=workers,
                 checkpoint=output.out,
             )
+        result.record["inputs"] = shelf.inputs()
         terminal.finish(result, output, context.obj, messages)
 
 

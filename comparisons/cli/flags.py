@@ -1,11 +1,12 @@
 """The flags that several commands share."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, make_dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -67,12 +68,12 @@ for _flag in (flag for description in DESCRIPTIONS.values() for flag in descript
 
 
 def _option(flag: Flag) -> Any:
-    """A model's flag, listed under the models that take it."""
-    takers = [item.kind for item in DESCRIPTIONS.values() if flag.name in item.keywords]
+    """A model's flag, listed under the first model that takes it."""
+    first, *others = [item.kind for item in DESCRIPTIONS.values() if flag.name in item.keywords]
     name = flag.name.replace("_", "-")
     names = [f"--{name}/--no-{name}"] if flag.value is bool else []
-    option = panel("Models' own flags")(
-        f"{flag.help} For {', '.join(takers)}.", *names, metavar=flag.metavar
+    option = panel(f"For {first}")(
+        flag.help + f" Also for {', '.join(others)}." * bool(others), *names, metavar=flag.metavar
     )
     return Annotated[flag.value | None, option]
 
@@ -80,6 +81,43 @@ def _option(flag: Flag) -> Any:
 KeywordFlags: Any = make_dataclass(
     "KeywordFlags", [(name, _option(flag), None) for name, flag in KEYWORDS.items()], frozen=True
 )
+
+
+@dataclass(frozen=True)
+class FitFlags:
+    """How ``compare`` fits a model, and what it adds."""
+
+    method: Method = None
+    engine: Annotated[
+        str, fitting("pymc (the default), or the much faster exact.", metavar="NAME")
+    ] = "pymc"
+    prior: Prior = None
+    level: Annotated[float, fitting("The level of the intervals; 0.95.")] = 0.95
+    seed: Seed = None
+    intervals: Annotated[
+        Text, fitting("calibrated, fab, conditional, bootstrap or cox.", metavar="NAME")
+    ] = None
+    extra_mse: Annotated[
+        Texts, fitting("A further MSE, such as jackknife. Repeatable.", metavar="NAME")
+    ] = None
+    extra_priors: Annotated[
+        Texts,
+        fitting("A further prior. Repeatable.", "--extra-priors", "--extra-prior", metavar="NAME"),
+    ] = None
+    replicates: Annotated[
+        Whole, fitting("For any bootstrap (1,000) and for --calibrate (2,000).")
+    ] = None
+    calibrate: Annotated[
+        bool, study("Add a study of this design, with a recommendation.", "--calibrate")
+    ] = False
+    select: Annotated[bool, fitting("Search the formula's terms by AIC first.", "--select")] = False
+    outlines: Annotated[
+        Text, _output("Polygons for maps: GeoJSON, GeoPackage or .shp.", metavar="FILE")
+    ] = None
+    change: Annotated[
+        tuple[str, str] | None,
+        _output("The two times of changes.csv; the last two.", metavar="EARLIER LATER"),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +132,9 @@ class SamplerFlags:
     ] = None
     max_draws: Annotated[Whole, sampler("The cap on draws a chain.")] = None
     target_accept: Annotated[float | None, sampler("Raise it if there are divergences.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 _totals = panel("Totals and benchmarking")
@@ -138,6 +179,36 @@ class OutputFlags:
     latex: Annotated[bool, _output("Also write results.tex.", "--latex")] = False
 
 
+#: ``--help`` lists these flags first, and then these groups before any others.
+_USUAL = (
+    *("example", "formula", "variable", "area", "se", "weights", "census", "model"),
+    *("engine", "calibrate", "seed", "out"),
+)
+_GROUPS = ("Output", "Totals and benchmarking", "Fitting", "Study", "Survey design")
+
+
+def _in_order(flags: list[inspect.Parameter]) -> list[inspect.Parameter]:
+    """The usual flags in a group of their own, unless the command has few."""
+    options = {
+        flag.name: get_args(flag.annotation)[1] for flag in flags if get_args(flag.annotation)
+    }
+    if len(options) <= len(_USUAL):
+        return flags
+
+    def place(flag: inspect.Parameter) -> int:
+        group = getattr(options.get(flag.name), "rich_help_panel", None)
+        order = (*_USUAL, *_GROUPS, flag.name, group)
+        return min(order.index(flag.name), order.index(group))
+
+    def moved(flag: inspect.Parameter) -> inspect.Parameter:
+        option = copy.copy(options[flag.name])
+        option.rich_help_panel = "The usual flags"
+        option.help = option.help.partition(" Also for ")[0]
+        return flag.replace(annotation=Annotated[get_args(flag.annotation)[0], option])
+
+    return [moved(flag) if flag.name in _USUAL else flag for flag in sorted(flags, key=place)]
+
+
 def expand_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Show each field of a command's dataclass arguments to Typer as a flag of its own."""
     flat: list[inspect.Parameter] = []
@@ -157,6 +228,7 @@ def expand_flags(command: Callable[..., None]) -> Callable[..., None]:
             )
         command(**values)
 
+    flat = _in_order(flat)
     keywords = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in flat]
     expanded.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}

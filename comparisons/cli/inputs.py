@@ -12,24 +12,27 @@ import numpy as np
 import pandas as pd
 
 import bayes_sae
+import comparisons
 from bayes_sae import datasets
-from bayes_sae.combinations.inputs import group_weights
+from bayes_sae.combinations.inputs import mean_weights
 from bayes_sae.core.errors import InputError, choose, label_text, listing
 from bayes_sae.models import DESCRIPTIONS
 from bayes_sae.models.base import Model
 from bayes_sae.models.description import Description, Flag
-from comparisons.cli.flags import KEYWORDS, ModelFlags
-from comparisons.cli.reading import FileFlags, Reader
+from comparisons.cli.flags import KEYWORDS, FitFlags, ModelFlags
+from comparisons.cli.reading import FileFlags
+from comparisons.cli.shelf import Shelf, ShelvedReader
 from comparisons.cli.survey import DesignFlags
 
 _CONNECTION_SECONDS = 15
+_COMPANION_REPLICATES = 2_000
 
 
 def _flags(names: Iterable[str]) -> str:
     return listing((f"--{name.replace('_', '-')}" for name in names), 30).replace("'", "")
 
 
-def _choose_model(kind: str | None, given: set[str]) -> Description:
+def choose_model(kind: str | None, given: set[str]) -> Description:
     """The named model, or else the one that the flags suit best."""
     if kind is not None:
         return choose(kind, DESCRIPTIONS, "model")
@@ -47,15 +50,24 @@ def _is_table(flag: Flag) -> bool:
     return flag.metavar in ("TABLE", "LARGE-TABLE")
 
 
-def _keyword(flag: Flag, typed: Any, reader: Reader) -> Any:
+def _keyword(flag: Flag, typed: Any, reader: ShelvedReader) -> Any:
     if flag.parse is not None:
         return flag.parse(typed)
     streamed = flag.metavar == "LARGE-TABLE" and reader.flags == FileFlags()
-    return reader.read(typed) if _is_table(flag) and not streamed else typed
+    if _is_table(flag) and (not streamed or reader.shelf.holds(typed)):
+        return reader.read(typed)
+    if streamed or flag.metavar == "FILE":
+        reader.shelf.note(typed)
+    return typed
 
 
 def build_models(
-    flags: ModelFlags, own: Any, files: FileFlags, design: DesignFlags, spare: Iterable[str] = ()
+    flags: ModelFlags,
+    own: Any,
+    files: FileFlags,
+    design: DesignFlags,
+    spare: Iterable[str],
+    shelf: Shelf,
 ) -> list[Model]:
     """One model for each kind and formula. No model need take the ``spare`` flags."""
     if (flags.file is None) == (flags.example is None):
@@ -66,7 +78,7 @@ def build_models(
     example = None if flags.example is None else choose(flags.example, datasets.EXAMPLES, "example")
     implied = [example.model if example else None]
     kinds = dict.fromkeys(flags.model or implied)
-    chosen = [_choose_model(kind, given.keys() - set(spare)) for kind in kinds]
+    chosen = [choose_model(kind, given.keys() - set(spare)) for kind in kinds]
     taken = {*spare, *(name for item in chosen for name in item.keywords)}
     if foreign := [name for name in given if name not in taken]:
         raise InputError(
@@ -74,9 +86,11 @@ def build_models(
             f"{_flags(chosen[0].keywords)}."
         )
     tables = [given[name] for name in given if _is_table(KEYWORDS[name])]
-    reader = Reader(files, list(filter(None, [flags.file, *tables])), flags.area)
+    reader = ShelvedReader(
+        files, list(filter(None, [flags.file, *tables])), flags.area, shelf=shelf
+    )
     # Standard input can be read only once.
-    data = cache(lambda: None if flags.file is None else reader.read(flags.file, main=True))
+    data = cache(lambda: None if flags.file is None else design.read(reader, flags.file))
     return [
         model for item in chosen for model in _of_kind(item, flags, given, reader, data, design)
     ]
@@ -86,7 +100,7 @@ def _of_kind(
     chosen: Description,
     flags: ModelFlags,
     given: dict[str, Any],
-    reader: Reader,
+    reader: ShelvedReader,
     data: Callable[[], Any],
     design: DesignFlags,
 ) -> list[Model]:
@@ -105,9 +119,8 @@ def _of_kind(
     if missing := [name for name in required if name not in {source, *keywords, *given}]:
         raise InputError(f"A {chosen.kind} model needs {_flags(missing)}. See --help for examples.")
     used = [flag for flag in chosen.flags if flag.name in given]
-    if flags.file is not None:
-        keywords["data"] = data()
-    keywords[source] = design.apply(keywords.pop("data"))
+    bundled = keywords.pop("data", None)
+    keywords[source] = data() if flags.file else design.apply(bundled, reader.flags.where)
     keywords |= {flag.name: _keyword(flag, given[flag.name], reader) for flag in used}
     formulas = dict.fromkeys(flags.formula or [keywords["formula"]])
     return [constructor(**keywords | {"formula": formula}) for formula in formulas]
@@ -120,6 +133,7 @@ def studied(
     design: DesignFlags,
     source: str | None,
     values: list[str] | None,
+    shelf: Shelf,
 ) -> tuple[Model, Any]:
     """A study's model, and its ``truth``: values, or another kind of model of the same flags."""
     if len(set(flags.formula or ())) > 1 or len(set(flags.model or ())) > 1:
@@ -128,14 +142,15 @@ def studied(
         )
     truth = parse_truth(values)
     if source is None:
-        return build_models(flags, own, files, design)[0], truth
+        return build_models(flags, own, files, design, (), shelf)[0], truth
     if not flags.model or source in flags.model:
         raise InputError("--truth-model draws the data. Name another model to fit, as --model.")
-    model, other = build_models(replace(flags, model=[flags.model[0], source]), own, files, design)
+    both = replace(flags, model=[flags.model[0], source])
+    model, other = build_models(both, own, files, design, (), shelf)
     return model, other if truth is None else (other, truth)
 
 
-def by_name(models: list[Model]) -> dict[str, Model]:
+def _by_name(models: list[Model]) -> dict[str, Model]:
     """Rivals, named by what sets them apart."""
     kinds, formulas = {item.kind for item in models}, {item.formula for item in models}
     if len(kinds) == 1:
@@ -143,13 +158,55 @@ def by_name(models: list[Model]) -> dict[str, Model]:
     return {item.kind + f": {item.formula}" * (len(formulas) > 1): item for item in models}
 
 
-def geography(model: Model, flags: ModelFlags, neighbours: Any, outlines: Any) -> dict[str, Any]:
+def best_of(built: list[Model], flags: FitFlags) -> tuple[Model, Any]:
+    """The model to fit, after any search of its terms, and the ranking of any rivals."""
+    models = _by_name([comparisons.select(m).model for m in built] if flags.select else built)
+    ranking = comparisons.compare_models(models, flags.seed) if len(models) > 1 else None
+    return models[ranking.best] if ranking else next(iter(models.values())), ranking
+
+
+def compare(model: Model, ranking: Any, flags: FitFlags, **keywords: Any) -> Any:
+    result = comparisons.compare(
+        model,
+        flags.method,
+        flags.engine,
+        flags.prior,
+        flags.level,
+        flags.seed,
+        intervals=flags.intervals,
+        extra_mse=flags.extra_mse or (),
+        extra_priors=flags.extra_priors or (),
+        replicates=flags.replicates,
+        change=flags.change,
+        **keywords,
+    )
+    return result.with_models(ranking) if ranking else result
+
+
+def companion(model: Model, flags: FitFlags, seed: int, **keywords: Any) -> Any:
+    """The study that ``--calibrate`` adds to a comparison."""
+    return comparisons.calibrate(
+        model,
+        replicates=flags.replicates or _COMPANION_REPLICATES,
+        level=flags.level,
+        seed=seed,
+        method=flags.method,
+        prior=flags.prior,
+        **keywords,
+    )
+
+
+def geography(
+    model: Model, flags: ModelFlags, neighbours: Any, outlines: Any, shelf: Shelf
+) -> dict[str, Any]:
     """The keywords of ``compare`` for a map. A bundled example brings its own."""
     if example := datasets.EXAMPLES.get(flags.example or ""):
         if (usual := neighbours or example.tables.get("neighbours")) in datasets.names():
             neighbours = datasets.load(usual)
         if (usual := outlines or example.outlines) in datasets.names():
             outlines = datasets.outlines(usual)
+    shelf.note(neighbours)
+    shelf.note(outlines)
     return {"neighbours": neighbours if model.graph is None else None, "outlines": outlines}
 
 
@@ -159,18 +216,21 @@ def group_means(model: Model, by: str | None, weights: str | None) -> Any:
         return None
     if weights is None:
         raise InputError("--aggregate needs each area's weight: name a column as --area-weights.")
-    values, codes, names = group_weights(model, by, weights)
-    members = values[:, None] * (codes[:, None] == np.arange(len(names)))
-    return pd.DataFrame(members / members.sum(axis=0), model.areas, names)
+    shares, codes, names = mean_weights(model, by, weights)
+    members = shares[:, None] * (codes[:, None] == np.arange(len(names)))
+    return pd.DataFrame(
+        members, model.areas, names if names.nlevels == 1 else list(map(label_text, names))
+    )
 
 
-def read_other(path: str | None, flags: ModelFlags, files: FileFlags) -> Any:
+def read_other(path: str | None, flags: ModelFlags, files: FileFlags, shelf: Shelf) -> Any:
     """A further table, from a file or, beside --example, by the name of a bundled one."""
     if path is None:
         return None
     if flags.example is not None and path in datasets.names():
         return datasets.load(path)
-    return Reader(files, list(filter(None, [flags.file, path])), flags.area).read(path)
+    paths = list(filter(None, [flags.file, path]))
+    return ShelvedReader(files, paths, flags.area, shelf=shelf).read(path)
 
 
 def _value(text: str, flag: str) -> Any:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, cast
 
 import typer
@@ -16,6 +17,7 @@ from comparisons.storage import folders
 if TYPE_CHECKING:
     from bayes_sae.core.display import Block
     from comparisons.comparison.result import Comparison
+    from comparisons.publication.result import Publication
     from comparisons.results.result import Result
 
 _BRIEF_ROWS, _LABEL_WIDTH = 10, 24
@@ -33,11 +35,12 @@ _HEADINGS = {
 def stop(message: str, status: int) -> NoReturn:
     from bayes_sae.core.display import printable
 
-    print(f"bayes-sae: {printable(message)}", file=sys.stderr)
+    lines = "\n  ".join(map(printable, message.split("\n")))
+    print(f"bayes-sae: {lines}", file=sys.stderr)
     raise typer.Exit(status)
 
 
-def _warn(messages: list[str]) -> None:
+def show_warnings(messages: list[str]) -> None:
     from bayes_sae.core.display import printable
 
     for text in messages:
@@ -51,13 +54,15 @@ def running(output: OutputFlags, kind: str, files: list[str]) -> Iterator[list[s
     try:
         if output.out is not None:
             extras = ["results.xlsx"] * output.xlsx + ["results.tex"] * output.latex
-            folders.claim(output.out, kind, [folders.SUMMARY, "report.html", *files, *extras])
+            folders.claim(
+                output.out, kind, [folders.index_of(kind), "report.html", *files, *extras]
+            )
         elif output.xlsx or output.latex:
             raise InputError("--xlsx and --latex need a folder: add --out.")
         with collecting(silent=True) as messages:
             yield messages
     except InputError as error:
-        _warn(messages)  # They often hold the cause, such as a symbol that was read as missing.
+        show_warnings(messages)  # They often hold the cause, such as a symbol read as missing.
         stop(str(error), 2)
     except BrokenPipeError:
         raise
@@ -96,6 +101,8 @@ def _brief(comparison: "Comparison") -> list["Block"]:
         verdict = comparison.study.headline()
     return [
         verdict,
+        "The table's recommended_ columns hold that measure."
+        * ("recommended_estimate" in comparison.table),
         *(note for note in comparison.record["model"]["notes"] if note.startswith("The target is")),
         f"{comparison.record['model']['size']} {verdicts.headline(comparison.table)}",
         pd.DataFrame(cells, columns[0].cells),
@@ -144,3 +151,23 @@ def finish(
         print(f"\nThe report is at {printable(output.out / 'report.html')}")
     else:
         print("\nNothing was saved. Add --out DIR for the tables and the report.")
+
+
+def finish_release(
+    release: "Publication", out: Path | None, arguments: list[str] | None, messages: list[str]
+) -> None:
+    """Save a release, then print it. The terminal has every warning in full, as the details do."""
+    from bayes_sae.core.display import Summary, printable
+    from comparisons.publication.wording import NOT_FOR_RELEASE
+
+    release.record["command"] = shlex.join(["bayes-sae", *arguments]) if arguments else None
+    if out is not None:
+        release.save(out)
+    summary = release.summary()
+    blocks = summary.blocks[: len(summary.blocks) - len(release.warnings)]
+    print(Summary(summary.title_text, blocks), end="\n\n", flush=True)
+    show_warnings(messages)
+    if out is None:
+        print("Nothing was saved. Add --out DIR for the table, the workbook and the page.")
+    else:
+        print(f"{NOT_FOR_RELEASE}\nThe release is at {printable(out / 'report.html')}")

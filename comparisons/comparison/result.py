@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
@@ -11,15 +12,18 @@ import pandas as pd
 from bayes_sae.bayes import compat
 from bayes_sae.bayes.posterior import describe_accuracy
 from bayes_sae.core.display import Block, Summary, label_columns
-from bayes_sae.core.errors import InputError
+from bayes_sae.core.errors import InputError, choose, collecting
 from bayes_sae.core.options import PathLike
 from comparisons.calibration.study import Study
 from comparisons.choice.ranking import ModelRanking
 from comparisons.comparison import findings, neighbours, recommended
-from comparisons.comparison.combining import BothSides
+from comparisons.comparison.combining import BothSides, benchmark_keywords
 from comparisons.comparison.saved_fits import DRAWS, StoredFit, StoredPosterior
+from comparisons.publication import answer
+from comparisons.publication import table as readers
 from comparisons.results.result import Result
 from comparisons.storage import folders
+from comparisons.storage.conventions import set_aside
 from comparisons.storage.records import ComparisonRecord
 from comparisons.storage.summary import Contents
 
@@ -41,6 +45,8 @@ class Comparison(Result[ComparisonRecord], BothSides):
     """
 
     kind = "comparison"
+    #: The keywords of ``compare`` that combine areas, while the fits are at hand.
+    asked: Mapping[str, Any] = {}
 
     def __init__(
         self,
@@ -73,13 +79,62 @@ class Comparison(Result[ComparisonRecord], BothSides):
 
         return compute(self.frequentist, self.posterior, self.seed)
 
+    def _published(self, side: str) -> pd.DataFrame:
+        """One side's figures for the areas, after any benchmarking."""
+        table = _by_label(self._tables.get("benchmarked", self._tables["areas"]), self._areas)
+        return answer.one_side(table.loc[self._areas], side)
+
+    def _asked_levels(self) -> answer.Levels:
+        """The levels that ``compare`` was asked for, or else the whole alone."""
+        model, asked = self.posterior.model, self.asked
+        weights, by = asked.get("area_weights"), asked.get("aggregate")
+        name = by if isinstance(by, str) else str(getattr(by, "name", None) or "group")
+        return answer.Levels(
+            answer.natural_weights(model)[0] if weights is None else weights,
+            {} if by is None else {name: by},
+            benchmark_keywords(model, **asked) if asked else None,
+        )
+
+    @cached_property
+    def _levels(self) -> dict[str, Any]:
+        """What ``publication`` needs of the fits. An earlier release stored none of it."""
+        if "levels" in self.record:
+            return self.record["levels"]
+        sizes, higher = answer.sample_sizes(self), None
+        if hasattr(self.posterior, "model"):
+            with collecting(silent=True), suppress(InputError):  # some posteriors have no joint law
+                higher = answer.higher_rows(self, "hb", self._asked_levels(), sizes)
+        return {"sample_sizes": sizes, "higher": higher}
+
+    def publication(self, name: str | None = None, **quality: Any) -> pd.DataFrame:
+        """The readers' table, as ``publish`` gives it: full Bayes, with a flag on each estimate.
+
+        It has the areas after any benchmarking, any groups of ``aggregate=``, and the whole if
+        the areas' weights are known.
+
+        Args:
+            name: The indicator's name; by default the target's.
+            quality: ``caution_cv``, ``suppress_cv`` and ``least_sample``, as in a plan.
+        """
+        for key in quality:
+            choose(key, vars(readers.Quality()), "keyword of publication")
+        areas = answer.area_rows(self, self._published("hb"), self._levels["sample_sizes"])
+        name = name or self.record["model"]["target_name"]
+        return readers.flagged(name, [areas, self._levels["higher"]], readers.Quality(**quality))
+
+    def with_title(self, title: str) -> Self:
+        """This comparison with a title for its report."""
+        other = copy.copy(self)
+        other.record = self.record | {"title": str(title)}
+        return other
+
     def with_study(self, study: Study) -> Self:
         """This comparison with a study of its design, to share one summary, report and folder."""
         if study.record["model"] != self.record["model"] or not study._areas.equals(self._areas):
             raise InputError("The study is of another model. Calibrate the one that was compared.")
-        return type(self)(
-            self.record.copy(), self._tables, self._areas, self.frequentist, self.posterior, study
-        )
+        other = copy.copy(self)
+        other.record, other.study = self.record.copy(), study
+        return other
 
     def with_recommended(self) -> Self:
         """This comparison with the measure that its study recommends, in the table's columns
@@ -102,7 +157,9 @@ class Comparison(Result[ComparisonRecord], BothSides):
             tables[name] = (
                 table.rename_axis(list(label_columns(self._areas))) if by_area else table
             ).reset_index()
-        return type(self)(record, tables, self._areas, self.frequentist, self.posterior, self.study)
+        other = copy.copy(self)
+        other.record, other._tables = record, tables
+        return other
 
     def with_models(self, ranking: ModelRanking) -> Self:
         """This comparison with the table of its rivals, to share one report and folder."""
@@ -171,7 +228,12 @@ class Comparison(Result[ComparisonRecord], BothSides):
 
     def _stored_record(self) -> ComparisonRecord:
         study = None if self.study is None else self.study.record
-        return {**self.record, "checks": self.checks, "study": study}
+        record: ComparisonRecord = {**self.record, "checks": self.checks}
+        try:
+            record["levels"] = self._levels
+        except Exception as error:
+            set_aside("The whole's row of publication()", error)
+        return record | {"study": study}
 
     def _other_files(self) -> dict[str, folders.Writer]:
         if self.posterior.engine == "exact":

@@ -316,6 +316,7 @@ def compare(
     }
     tables = {"areas": _frame(columns, model.areas), "components": _frame(components, model.areas)}
     result = Comparison(record, tables, model.areas, fit, bayes)
+    result.asked = asked
     if crossed:
         record["cross_check"] = crossed
     if geography is not None:

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.path import Path
 
 from bayes_sae.core.errors import InputError, choose
+from bayes_sae.tables.calendar import time_order
 from comparisons.plots import canvas, look, reading
 from comparisons.plots.text import literal, plain
 from comparisons.storage.outlines import decode
@@ -37,10 +38,12 @@ def _rows(result: Any, time: Any) -> tuple[pd.DataFrame, list[str], str]:
         if time is not None:
             raise InputError("time= is for a model over time, which this is not.")
         return table, outlines, ""
-    when = table.index.get_level_values("time")
-    time = when[table["sampled"].to_numpy(dtype=bool)].max() if time is None else time
+    when = table.index.get_level_values(1)
+    if time is None:
+        seen = when[table["sampled"].to_numpy(dtype=bool)].unique()
+        time = seen.sort_values(key=time_order)[-1] if when.name == "time" else seen[0]
     time = choose(str(time), {str(item): item for item in when.unique()}, "time")
-    rows = table[when == time].droplevel("time").reindex(table.index.unique("area"))
+    rows = table[when == time].droplevel(1).reindex(table.index.unique("area"))
     return rows, outlines, f", {plain(time, 16)}"
 
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from bayes_sae.core.errors import InputError, did_you_mean, name_areas
+from bayes_sae.tables.calendar import time_order
 from comparisons.plots import canvas, look, reading
 from comparisons.plots.look import DIRECT, EMPIRICAL, FULL
 from comparisons.plots.text import literal, plain
@@ -54,10 +55,13 @@ def time_series(result: Any, ax: Axes | None = None, *, areas: Iterable[Any] | N
     the ones to draw. A given ``ax`` is divided among them. Returns the first panel.
     """
     table = reading.by_area(result)
-    if table.index.nlevels == 1:
+    if "time" not in table.index.names[1:]:
         raise InputError("This plot needs a model over time, such as RaoYu.")
     chosen, when = _chosen(table, areas), table.index.get_level_values("time")
-    moments, numeric = when.unique().sort_values(), when.dtype.kind in "iuf" and np.ptp(when) < 88
+    moments, numeric = (
+        when.unique().sort_values(key=time_order),
+        when.dtype.kind in "iuf" and np.ptp(when) < 88,
+    )
     table["place"] = when if numeric else moments.get_indexer(when)
     columns = min(len(chosen), _COLUMNS)
     lines = -(-len(chosen) // columns)

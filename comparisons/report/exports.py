@@ -10,7 +10,7 @@ from comparisons.report import tables, verdicts
 from comparisons.report.tables import Table
 
 #: A worksheet's limits, less its header row.
-_SHEET_ROWS, _CELL_CHARACTERS = 1_048_575, 32_767
+SHEET_ROWS, _CELL_CHARACTERS = 1_048_575, 32_767
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 #: Excel would read _x0041_ as the letter A unless its underscore is itself written that way.
 _EXCEL_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")
@@ -66,29 +66,31 @@ def _about(result: Any) -> list[tuple[str, str]]:
     return [(name, text) for name, paragraphs in parts.items() for text in paragraphs]
 
 
+def cell(sheet: Any, value: Any, **style: Any) -> Any:
+    """A number as it is, and anything else as text that no spreadsheet will run."""
+    from openpyxl.cell import WriteOnlyCell
+
+    if isinstance(value, int | float) and math.isfinite(value):
+        return value
+    if value is None or value != value:
+        return None
+    text = _NOT_XML.sub(lambda match: ascii(match.group())[1:-1], str(value))
+    made = WriteOnlyCell(sheet, _EXCEL_ESCAPE.sub("_x005F_", text)[:_CELL_CHARACTERS])
+    made.data_type = "s"
+    if text.lstrip().startswith(("=", "+", "-", "@")):
+        made.quotePrefix = True  # it stays text when the user edits the cell, too
+    for name, setting in style.items():
+        setattr(made, name, setting)
+    return made
+
+
 def write_workbook(result: Any, path: Path) -> None:
     """A sheet of findings, then a sheet for each table, continued on another if it is too long."""
     from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Alignment, Font
     from openpyxl.utils import get_column_letter
 
     book = Workbook(write_only=True)
-
-    def cell(sheet: Any, value: Any, **style: Any) -> Any:
-        if isinstance(value, int | float) and math.isfinite(value):
-            return value
-        if value is None or value != value:
-            return None
-        text = _NOT_XML.sub(lambda match: ascii(match.group())[1:-1], str(value))
-        made = WriteOnlyCell(sheet, _EXCEL_ESCAPE.sub("_x005F_", text)[:_CELL_CHARACTERS])
-        made.data_type = "s"
-        if text.lstrip().startswith(("=", "+", "-", "@")):
-            made.quotePrefix = True  # it stays text when the user edits the cell, too
-        for name, setting in style.items():
-            setattr(made, name, setting)
-        return made
-
     bold, wrapped = Font(bold=True), Alignment(wrap_text=True, vertical="top")
     sheet = book.create_sheet("findings")
     sheet.column_dimensions["A"].width, sheet.column_dimensions["B"].width = 12, 110
@@ -97,13 +99,13 @@ def write_workbook(result: Any, path: Path) -> None:
             [cell(sheet, name, font=bold, alignment=wrapped), cell(sheet, text, alignment=wrapped)]
         )
     for name, table in result.tables().items():
-        for part, start in enumerate(range(0, max(len(table), 1), _SHEET_ROWS), 1):
+        for part, start in enumerate(range(0, max(len(table), 1), SHEET_ROWS), 1):
             sheet = book.create_sheet(name if part == 1 else f"{name} {part}")
             sheet.freeze_panes = "B2"
             for index, header in enumerate(table.columns, 1):
                 sheet.column_dimensions[get_column_letter(index)].width = max(14, len(header) + 3)
             sheet.append([cell(sheet, header, font=bold) for header in table.columns])
-            columns = (values.tolist() for _, values in table[start : start + _SHEET_ROWS].items())
+            columns = (values.tolist() for _, values in table[start : start + SHEET_ROWS].items())
             for row in zip(*columns, strict=True):
                 sheet.append([cell(sheet, value) for value in row])
     book.save(path)

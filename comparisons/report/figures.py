@@ -140,7 +140,7 @@ def _maps(outlines: bool) -> list[Plot]:
 def estimates(result: Any) -> list[Plot]:
     """The plots of the estimates, after any maps and time series."""
     found: list[Plot] = []
-    if result.table.index.nlevels > 1:
+    if "time" in result.table.index.names[1:]:
         from comparisons.plots.canvas import as_image
 
         caption = (

@@ -1,48 +1,27 @@
 """Gather what the page shows of each kind of result, and fill in the template."""
 
-import base64
-import hashlib
-from functools import cache
-from importlib import resources
 from typing import Any
 
-import jinja2
 import numpy as np
-from markupsafe import Markup
 
 from bayes_sae.bayes.posterior import describe_accuracy
-from bayes_sae.core.display import printable
-from comparisons.report import code, exhibits, figures, further, methods, tables, verdicts
+from bayes_sae.core.display import number
+from bayes_sae.core.errors import label_text
+from comparisons.report import (
+    code,
+    exhibits,
+    figures,
+    further,
+    methods,
+    tables,
+    templates,
+    verdicts,
+)
 from comparisons.report.tables import Table, numbers, percents, texts
 from comparisons.report.verdicts import PUBLISHABLE
 
 #: The most areas that the table lists, which keeps any report to a few megabytes.
 MOST_ROWS = 5_000
-
-
-def _asset(name: str) -> str:
-    return (resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
-
-
-def _shown(value: Any) -> Any:
-    """Spell out control characters and lone surrogates, which a page cannot hold."""
-    if isinstance(value, str) and not isinstance(value, Markup) and not value.isprintable():
-        return (
-            "\n".join(map(printable, value.split("\n"))).encode(errors="backslashreplace").decode()
-        )
-    return value
-
-
-@cache
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=_shown,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return environment.from_string(_asset("report.html"))
 
 
 def _area_table(result: Any) -> dict[str, Any]:
@@ -101,6 +80,22 @@ def _diagnostics(diagnostics: dict[str, Any]) -> Table | None:
     return Table("The chains", columns)
 
 
+def _opening(result: Any) -> list[str]:
+    """The findings in three lines at most. One more counts the warnings."""
+    estimates, lines = result.table["hb_estimate"].dropna(), []
+    if len(estimates):
+        low, high = (
+            f"{number(estimates.at[label])} in {label_text(label)}"
+            for label in (estimates.idxmin(), estimates.idxmax())
+        )
+        lines.append(
+            f"The estimates of {result.record['model']['target_name']} run from {low} to {high}, "
+            f"with a median of {number(estimates.median())}."
+        )
+    verdict = () if result.study is None else result.study.headline()
+    return [*lines, *filter(None, [verdicts.headline(result.table)]), *verdict[:1]]
+
+
 def _comparison(result: Any) -> dict[str, Any]:
     record, checks, study = result.record, result.checks, result.study
     model, diagnostics = record["model"], record["posterior"]["diagnostics"]
@@ -125,15 +120,15 @@ def _comparison(result: Any) -> dict[str, Any]:
             "The parameters' posterior is shown under the uniform prior, which each area reweights."
         )
     return {
-        "title": f"Small area estimates of {model['target_name']}",
+        "title": record.get("title") or f"Small area estimates of {model['target_name']}",
         "subtitle": f"{model['title']} model, fitted by empirical Bayes and by full Bayes",
         "formula": model["formula"],
-        "headline": verdicts.headline(result.table),
         "findings": result.findings(),
         "verdict": () if study is None else study.headline(),
         "advice": None if study is None else study.recommendation()[-1],
         "setting": [" ".join(setting)],
         "comparison": {
+            "opening": _opening(result),
             "errors": figures.draw(result, figures.ERRORS),
             "estimates": figures.draw(result, figures.estimates(result)),
             "checks": figures.draw(result, figures.CHECKS + exhibits.figures(checks)),
@@ -222,18 +217,17 @@ _KINDS = {"comparison": _comparison, "study": _study, "reproduction": _reproduct
 
 
 def render(result: Any) -> str:
-    record, script = result.record, _asset("report.js")
+    record = result.record
     parts: dict[str, Any] = dict.fromkeys(
-        ["formula", "headline", "verdict", "advice", "comparison", "study", "paper"]
+        ["formula", "verdict", "advice", "comparison", "study", "paper"]
     )
     parts |= {"warnings": verdicts.warnings(result), "methods": [], **_KINDS[result.kind](result)}
-    return _template().render(
+    return templates.fill(
+        __package__,
+        "report",
         **parts,
         references=methods.references(parts["methods"], record.get("model")),
         code=record["command"] or code.python(result),
         seed=record["seed"],
         versions=", ".join(f"{name} {version}" for name, version in record["versions"].items()),
-        style=Markup(_asset("report.css")),
-        script=Markup(script),
-        script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
     )

@@ -78,14 +78,16 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     guarded.to_csv(path, index=False, encoding="utf-8", lineterminator="\r\n")
 
 
-def read_csv(path: Path, kinds: Mapping[str, str], rows: int, areas: pd.Index) -> pd.DataFrame:
+def read_csv(
+    path: Path, kinds: Mapping[str, str], rows: int, areas: pd.Index | None = None
+) -> pd.DataFrame:
     """Read a table back, with its columns of labels matched to the stored ones."""
     with path.open(encoding="utf-8-sig", newline="") as file:
         header, *body = (row for row in csv.reader(file) if row)
     if header != list(kinds) or len(body) != rows:
         raise ValueError(f"{path.name} no longer has the rows and columns that were saved")
     columns: dict[str, Any] = {}
-    labels = label_columns(areas)
+    labels = {} if areas is None else label_columns(areas)
     for name, cells in zip(
         header, zip(*body, strict=True) if body else [()] * len(header), strict=True
     ):

@@ -31,6 +31,10 @@ _SWAP = ".bayes-sae-swap"
 Writer = Callable[[Path], object]
 
 
+def index_of(kind: str) -> str:
+    return MANIFEST if kind == RELEASE else SUMMARY
+
+
 def read_summary(folder: Path, **options: Any) -> dict[str, Any] | None:
     """The folder's index, if this package wrote it, less the digests that are added here."""
     summary = read_index(folder, **options)
@@ -61,9 +65,13 @@ def _move(name: str, source: Path, target: Path) -> None:
     """Move a file between two trees, and leave no empty folder of its own behind."""
     (target / name).parent.mkdir(parents=True, exist_ok=True)
     (source / name).replace(target / name)
+    _prune(source, name)
+
+
+def _prune(folder: Path, name: str) -> None:
     with suppress(OSError):
         for parent in PurePath(name).parents[:-1]:
-            (source / parent).rmdir()
+            (folder / parent).rmdir()
 
 
 def recover(folder: Path) -> None:
@@ -80,6 +88,7 @@ def recover(folder: Path) -> None:
         for name in arriving:
             if not (swap / "new" / name).exists():
                 _move(name, folder, swap / "new")
+            _prune(folder, name)
         files = [path.relative_to(old).as_posix() for path in old.rglob("*") if not path.is_dir()]
         for name in sorted(files, key=lambda name: name in _INDEXES):
             _move(name, old, folder)
@@ -127,9 +136,7 @@ def _replaceable(folder: Path, kind: str, names: Collection[str]) -> list[str]:
     from comparisons.storage.migration import FORMAT_VERSION  # It needs NumPy, and --help does not.
 
     earlier = read_index(folder)
-    index, newest = (
-        (MANIFEST, RELEASE_FORMAT_VERSION) if kind == RELEASE else (SUMMARY, FORMAT_VERSION)
-    )
+    index, newest = index_of(kind), RELEASE_FORMAT_VERSION if kind == RELEASE else FORMAT_VERSION
     if earlier is not None and earlier.get("kind") != kind:
         raise InputError(
             f"The folder {str(folder)!r} holds a saved {earlier.get('kind')}, which this {kind} "

@@ -40,6 +40,14 @@ class ModelRecord(TypedDict):
     wording: Wording
 
 
+class InputRecord(TypedDict):
+    """A file that was read. A pipe has no digest, and polygons have no rows."""
+
+    path: str
+    sha256: str | None
+    rows: int | None
+
+
 class Record(TypedDict):
     """What every kind of result has."""
 
@@ -47,6 +55,8 @@ class Record(TypedDict):
     versions: dict[str, str]
     command: str | None
     warnings: list[str]
+    #: The files that the command read.
+    inputs: NotRequired[list[InputRecord]]
 
 
 class StudySettings(TypedDict):
@@ -160,10 +170,13 @@ class ComparisonRecord(Record):
     posterior: PosteriorRecord
     #: A sentence on each table beyond those of the areas, by the table's name.
     further: dict[str, str]
+    title: NotRequired[str]
     map: NotRequired[MapRecord]
     #: The mean probability that ``SurveyMeans`` gives to the intervals of ``eb`` and of ``hb``.
     cross_check: NotRequired[dict[str, float]]
     checks: NotRequired[dict[str, pd.DataFrame]]
+    #: The rows of ``publication`` before any flags, but for the areas' own estimates.
+    levels: NotRequired[dict[str, Any]]
     study: NotRequired[StudyRecord | None]
 
 

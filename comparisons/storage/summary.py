@@ -49,12 +49,7 @@ def write(folder: Path, contents: Contents, others: Mapping[str, folders.Writer]
 
 
 def read(folder: Path) -> Contents:
-    """The folder's result, in today's format."""
-    with folders.settled(folder):
-        return _read(folder)
-
-
-def _read(folder: Path) -> Contents:
+    """The folder's result, in today's format. The caller holds the folder."""
     summary = folders.read_summary(folder, object_hook=encoding.from_json)
     if summary is None:
         raise InputError(

@@ -1,4 +1,4 @@
-"""The report in headless Chromium."""
+"""The report and a release's page in headless Chromium."""
 
 import json
 import os
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from tests.comparisons import shown
+from tests.comparisons.publication import cases
 
 webdriver = pytest.importorskip("selenium.webdriver")
 
@@ -23,6 +24,7 @@ RESULTS = {
     "study": shown.study,
     "paper": shown.paper,
 }
+RELEASES = {"release": cases.schools_release, "awkward release": cases.awkward_release}
 
 pytestmark = pytest.mark.skipif(not (BROWSER and DRIVER), reason="Chromium is not on the PATH")
 
@@ -46,7 +48,7 @@ def visit(browser, tmp_path):
     path = tmp_path / "report.html"
 
     def open_report(name, width=1200):
-        path.write_text(shown.page(RESULTS[name]()), encoding="utf-8")
+        path.write_text(shown.page((RESULTS | RELEASES)[name]()), encoding="utf-8")
         screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
         browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
         browser.get("about:blank")
@@ -153,3 +155,44 @@ def test_printing_lists_every_matching_area_within_the_paper_s_width(browser, vi
     browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
     assert (printed, len(listed(browser))) == (1111, 100)
     assert width <= 688
+
+
+@pytest.mark.parametrize("name", RELEASES)
+def test_a_release_fits_a_phone_and_prints_whole(browser, visit, name):
+    visit(name, width=360)
+    assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
+    top = "return document.querySelector('.cards strong').getBoundingClientRect().bottom"
+    assert browser.execute_script(top) < 400
+    visit(name, width=688)
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    browser.execute_script("dispatchEvent(new Event('beforeprint'))")
+    printed = len(texts(browser, "tbody th"))
+    width = browser.execute_script("return document.documentElement.scrollWidth")
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+    assert printed == len(RELEASES[name]().table)
+    assert width <= 688
+
+
+def test_each_table_of_a_release_is_searched_and_sorted_on_its_own(browser, visit):
+    visit("release")
+    low = cases.schools_release().table.query("indicator == 'low'").set_index("area")
+    section = browser.find_element("id", "indicator-2")
+    for _ in range(2):
+        section.find_element("xpath", ".//button[text()='Estimate']").click()
+    assert texts(browser, "#indicator-2 tbody th")[:3] == list(low["estimate"].nlargest(3).index)
+    section.find_element("css selector", "input").send_keys("santa c")
+    assert sorted(texts(browser, "#indicator-2 tbody th")) == ["Santa Clara", "Santa Cruz"]
+    assert texts(browser, "#indicator-1 tbody th")[:2] == ["all", "00"]
+
+
+def test_a_release_s_labels_are_text_and_its_map_is_drawn(browser, visit):
+    visit("awkward release")
+    assert browser.title == cases.TITLE.replace("\x07", r"\x07")
+    assert texts(browser, "h2")[0] == "<b>Map</b>"
+    assert texts(browser, "use title")[1].startswith(shown.AWKWARD[1])
+    widths = [
+        item.rect["width"] for item in browser.find_elements("css selector", "use:has(title)")
+    ]
+    assert len(widths) == 2 * 16
+    assert min(widths) == pytest.approx(max(widths), rel=0.01)
+    assert min(widths) > 50

@@ -53,7 +53,7 @@ def test_the_first_sheet_has_the_findings_and_warnings(tmp_path):
 
 
 def test_a_table_too_long_for_a_sheet_continues_on_another(tmp_path, monkeypatch):
-    monkeypatch.setattr(exports, "_SHEET_ROWS", 30)
+    monkeypatch.setattr(exports, "SHEET_ROWS", 30)
     shown.of("fay-herriot").to_excel(tmp_path / "book.xlsx")
     parts = pd.read_excel(tmp_path / "book.xlsx", ["areas", "areas 2"])
     assert list(pd.concat(parts.values())["area"]) == list(range(1, 44))

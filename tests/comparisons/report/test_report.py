@@ -59,8 +59,11 @@ def test_the_page_holds_the_findings_the_areas_and_cited_methods(kind):
     result = shown.of(kind)
     text, table = result.to_html(), result.table
     sections = re.findall('<section id="(.*?)"', text)
-    assert (sections[0], sections[-1]) == ("findings", "reproduce")
-    assert re.findall('<a href="#(.*?)"', text) == sections
+    assert (*sections[:2], sections[-1]) == ("opening", "areas", "reproduce")
+    assert re.findall('<a href="#(.*?)"', text.partition("</nav>")[0]) == sections[1:]
+    opening = section(text, "opening")
+    assert opening.count("<li>") <= 5
+    assert f"{table['hb_estimate'].max():.4g} in {table['hb_estimate'].idxmax()}," in opening
     assert all(item in words(section(text, "findings")) for item in result.findings())
 
     listed = pd.DataFrame(rows(section(text, "areas"))).set_index(0)

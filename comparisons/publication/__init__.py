@@ -1,0 +1,1 @@
+"""What an agency releases: one table of estimates, as files for readers."""
