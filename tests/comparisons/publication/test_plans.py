@@ -152,11 +152,11 @@ def test_each_response_is_an_indicator():
     table = cases.areas()[:-1].assign(z=lambda rows: 9 - rows["y"] + rows["n"] % 7, v=0.5, c=0.1)
     keys = {"file": cases.written("two.csv", table), "model": "multivariate-fay-herriot"}
     keys |= {"formula": "y ~ x; z ~ x", "area": "area", "variance": "v,v", "covariance": "c"}
-    release = cases.publish({"data": keys, "indicator": [{"name": "a", "area_weights": "people"}]})
+    release = cases.publish({"data": keys, "indicator": [{"name": "a"}]})
     for name in "yz":
         own = release.table[release.table["indicator"] == f"a_{name}"]
-        assert own["area"].tolist() == [*table["area"], "all"]
-        assert own["direct"][:-1].tolist() == pytest.approx(table[name].tolist())
+        assert own["area"].tolist() == table["area"].tolist()
+        assert own["direct"].tolist() == pytest.approx(table[name].tolist())
     assert "<h2>a: z</h2>" in release.to_html()
 
 
