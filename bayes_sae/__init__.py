@@ -18,6 +18,7 @@ from bayes_sae.core.errors import (
 
 if TYPE_CHECKING:
     from bayes_sae import datasets as datasets
+    from bayes_sae import effects as effects
     from bayes_sae.bayes import priors as priors
     from bayes_sae.bayes.engines import build as build
     from bayes_sae.bayes.engines import fit as fit
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from bayes_sae.models.fay_herriot.model import FayHerriot as FayHerriot
     from bayes_sae.models.logistic.model import LogisticMixed as LogisticMixed
     from bayes_sae.models.means.model import SurveyMeans as SurveyMeans
+    from bayes_sae.models.mixed.model import AreaMixed as AreaMixed
     from bayes_sae.models.multivariate.model import MultivariateFayHerriot as MultivariateFayHerriot
     from bayes_sae.models.poverty.model import PovertyModel as PovertyModel
     from bayes_sae.models.spatial.model import SpatialFayHerriot as SpatialFayHerriot
@@ -47,6 +49,7 @@ __version__ = "0.1.0"
 sys.meta_path.append(_imports.MovedModules())
 
 _HOMES = {
+    "AreaMixed": "bayes_sae.models.mixed.model",
     "BinomialBeta": "bayes_sae.models.counts.model",
     "Family": "bayes_sae.bayes.family",
     "FayHerriot": "bayes_sae.models.fay_herriot.model",
@@ -65,6 +68,7 @@ _HOMES = {
     "SurveyMeans": "bayes_sae.models.means.model",
     "build": "bayes_sae.bayes.engines",
     "datasets": "bayes_sae.datasets",
+    "effects": "bayes_sae.effects",
     "fit": "bayes_sae.bayes.engines",
     "from_draws": "bayes_sae.bayes.user_draws",
     "join_tables": "bayes_sae.tables.joining",

@@ -19,9 +19,8 @@ FAMILIES.on_first_use(
         "bayes_sae.models.logistic": "frequentist.logistic",
         "bayes_sae.models.means": "frequentist.means",
         "bayes_sae.models.multivariate": "frequentist.multivariate",
+        "bayes_sae.models.mixed": "frequentist.mixed",
         "bayes_sae.models.poverty": "frequentist.poverty",
-        "bayes_sae.models.spatial": "frequentist.spatial",
-        "bayes_sae.models.temporal": "frequentist.temporal",
         "bayes_sae.models.unit_level": "frequentist.unit_level",
     }
 )

@@ -9,9 +9,8 @@ FAMILIES.on_first_use(
         "bayes_sae.models.logistic": "bayes_sae.bayes.logistic",
         "bayes_sae.models.means": "bayes_sae.bayes.means",
         "bayes_sae.models.multivariate": "bayes_sae.bayes.multivariate",
+        "bayes_sae.models.mixed": "bayes_sae.bayes.mixed",
         "bayes_sae.models.poverty": "bayes_sae.bayes.poverty",
-        "bayes_sae.models.spatial": "bayes_sae.bayes.spatial",
-        "bayes_sae.models.temporal": "bayes_sae.bayes.temporal",
         "bayes_sae.models.unit_level": "bayes_sae.bayes.unit_level",
     }
 )

@@ -5,6 +5,7 @@ from bayes_sae.models import (
     fay_herriot,
     logistic,
     means,
+    mixed,
     multivariate,
     poverty,
     spatial,
@@ -21,6 +22,7 @@ _FAMILIES = (
     poverty,
     logistic,
     means,
+    mixed,
     multivariate,
 )
 #: Every kind of model, by the name that the command knows it by.

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -77,3 +78,39 @@ def gauss_rules(
         fitted = vectors.mT @ projections[chosen, :order] / first[..., None]
         rules.carried[nodes] = fitted.reshape(values.size, carried.shape[1])
     return rules
+
+
+def fewer_nodes(
+    points: FloatArray, weights: FloatArray, degree: int
+) -> tuple[IntArray, FloatArray]:
+    """Some of K weighted points, (K, d), with weights that keep every moment up to ``degree``.
+
+    By Carathéodory's theorem, no more are needed than there are moments.
+    """
+    from scipy.optimize import nnls  # slow to import
+
+    used = np.flatnonzero(weights > 0)
+    centred, weights = points[used] - weights[used] @ points[used], weights[used]
+    scores = centred / np.sqrt(weights @ centred**2 + 1e-300)
+    choices = combinations_with_replacement(range(points.shape[1] + 1), degree)
+    if math.comb(points.shape[1] + degree, degree) >= len(used):
+        return used, weights / weights.sum()
+    factors = np.column_stack([scores, np.ones(len(used))]).T
+    powers = np.array([factors[list(choice)].prod(axis=0) for choice in choices])
+    # In this basis the moments are orthonormal, and light points are the last to be taken.
+    basis = np.linalg.qr((powers * np.sqrt(weights)).T).Q.T
+    found = nnls(basis, basis @ np.sqrt(weights), maxiter=50 * len(basis))[0] * np.sqrt(weights)
+    return used[found > 0], found[found > 0] / found.sum()
+
+
+def fewer_in_each_set(
+    points: FloatArray, weights: FloatArray, sets: IntArray, degree: int
+) -> tuple[IntArray, FloatArray]:
+    """The same for each set of a random sample, so that their scatter still gives its error."""
+    kept, masses = [], []
+    for label in np.unique(sets[weights > 0]):
+        own = np.flatnonzero(sets == label)
+        found, shares = fewer_nodes(points[own], weights[own] / weights[own].sum(), degree)
+        kept.append(own[found])
+        masses.append(shares * weights[own].sum())
+    return np.concatenate(kept), np.concatenate(masses)

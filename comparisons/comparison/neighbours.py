@@ -108,7 +108,9 @@ def examine(fit: Fit, geography: Geography, seed: int) -> MapRecord:
         record["neighbours"] = geography.graph.describe()
         if spatial:
             plain = getattr(model, "plain", model)
-            batch = family_of(plain).estimate(plain, plain.data, fit.method)
+            family = family_of(plain)
+            method = fit.method if fit.method in family.methods(plain) else "ml"
+            batch = family.estimate(plain, plain.data, method)
         try:
             record["moran"] = _morans_i(batch, geography.graph, np.random.default_rng([seed, 11]))
         except InputError as error:
@@ -140,6 +142,6 @@ def findings(record: ComparisonRecord) -> list[str]:
             ", which supports the spatial model."
             if found["spatial"]
             else ". The errors of totals over neighbouring areas are then too small, and a spatial "
-            "model (SpatialFayHerriot) or a further covariate may give better estimates."
+            "model (see AreaMixed) or a further covariate may give better estimates."
         )
     return [" ".join([opening, verdict, *([] if found["spatial"] else [found["neighbours"]])])]

@@ -20,7 +20,10 @@ from comparisons.cli.commands import app
 from comparisons.storage.outlines import decode, encode
 from tests.correlated_cases import adjacency, build, case, grid_pairs
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
+# Small simulated data sets often reach an edge, or the guard.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::bayes_sae.BoundaryWarning", "ignore:The data say too little about the correlation"
+)
 
 SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]])
 

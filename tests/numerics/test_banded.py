@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -33,6 +34,25 @@ def test_the_factor_gives_the_dense_answers_on_any_graph(size, count, columns, s
     assert_allclose(factor.log_determinant, np.linalg.slogdet(dense)[1])
     root = factor.colour(np.eye(size)[None])
     assert_allclose(root @ root.mT, inverse, atol=1e-10)
+
+
+@pytest.mark.parametrize("width", [0, 1, 3])
+def test_so_do_narrow_bands_of_uneven_blocks_and_a_bad_matrix_harms_no_other(width):
+    rng = np.random.default_rng(0)
+    blocks = [np.triu(np.tril(rng.normal(size=(n, n)), width), -width) for n in [2, 8, 4, 6] * 5]
+    matrix = sparse.csr_array(sparse.block_diag([block + block.T for block in blocks]))
+    matrix.eliminate_zeros()
+    diagonals = np.array([[20.0], [-20.0], [30.0]]) * np.ones(100)
+    factor = Band(matrix).factor(np.ones((1, 1)), diagonals)
+    dense = (matrix.toarray() + diagonals[:, :, None] * np.eye(100))[::2]
+    inverse, units = np.linalg.inv(dense), np.eye(100)[None]
+    assert np.isnan(factor.log_determinant[1])
+    assert_allclose(factor.log_determinant[::2], np.linalg.slogdet(dense)[1])
+    assert_allclose(factor.solve(units)[::2], inverse, atol=1e-12)
+    assert_allclose((factor.colour(units) @ factor.colour(units).mT)[::2], inverse, atol=1e-12)
+    for offset in (0, 1):
+        expected = inverse.diagonal(offset, 1, 2)[:, ::2]
+        assert_allclose(factor.inverse_diagonal(offset)[::2, ::2], expected, atol=1e-12)
 
 
 def test_a_shuffled_strip_gets_a_band_as_narrow_as_its_short_side():

@@ -1,0 +1,59 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bayes_sae
+from bayes_sae.bayes import compat, engines
+from tests.correlated_cases import STRUCTURES, case
+
+pytestmark = [pytest.mark.pymc, pytest.mark.filterwarnings("error::bayes_sae.ConvergenceWarning")]
+
+
+def assert_agreement(model):
+    sampled = bayes_sae.fit(model, seed=1, progress=False)
+    exact = bayes_sae.fit(model, "exact")
+    np.testing.assert_allclose(sampled.variance, exact.variance, rtol=0.015)
+    assert ((sampled.estimates - exact.estimates).abs() < 0.03 * np.sqrt(exact.variance)).all()
+    assert sampled.diagnostics["divergences"] == 0
+    assert sampled.idata.posterior["theta"].sizes["area"] == len(model.areas)
+
+
+# Each structure compiles its own density, which takes most of a minute on a cold cache.
+@pytest.mark.parametrize(
+    "structure", ["sar", *(pytest.param(name, marks=pytest.mark.slow) for name in STRUCTURES[1:])]
+)
+def test_the_sampler_is_within_one_and_a_half_percent_of_the_exact_engine(structure):
+    assert_agreement(case(structure).model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", ["sar", "bym2"])
+def test_so_is_the_form_for_large_maps(structure, monkeypatch):
+    monkeypatch.setattr("bayes_sae.bayes.mixed.pymc.MOST_INTEGRATED", 0)
+    assert_agreement(case(structure).model)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_one_stored_density_serves_every_size(structure):
+    code = compat.load("bayes_sae.bayes.sampling.machine_code")
+
+    def name(model):
+        prior = replace(engines.scale_prior(model, None), general=True)
+        return code._name(code.Density.of(engines._sampler().build(model, prior)))
+
+    assert name(case(structure).model) == name(case(structure, awkward=False, areas=20).model)
+
+
+def test_the_inverse_root_and_its_gradient_in_loops_and_in_numpy():
+    module, rng = compat.load("bayes_sae.bayes.sampling.inverse_root"), np.random.default_rng(0)
+    halves, change, given = rng.normal(size=(3, 2, 5, 5))
+    matrices, change = halves @ halves.mT + np.eye(5), 1e-6 * (change + change.mT)
+    roots = module._inverse_root(matrices)
+    np.testing.assert_allclose(roots @ np.linalg.cholesky(matrices), [np.eye(5)] * 2, atol=1e-12)
+    moved = module._inverse_root(matrices + change) - module._inverse_root(matrices - change)
+    slopes = module._slopes(roots, given)
+    assert (slopes * change).sum() == pytest.approx((given * moved).sum() / 2, rel=1e-7)
+    stack = module.pt.dtensor3()
+    gradient = module.pt.grad((module.inverse_root(stack) * given).sum(), stack)
+    np.testing.assert_allclose(gradient.eval({stack: matrices}, mode="FAST_COMPILE"), slopes)
