@@ -38,12 +38,14 @@ def _rows(path: Path) -> list[list[str]]:
 
 def _wide(rows: list[list[str]], areas: pd.Index) -> Links | None:
     """Pairs among other columns. The first row is a header if nothing in it recurs below."""
+    rows = [row for row in rows if row[0] != "#"]
     # Where spaces part the cells, the Census Bureau's empty first two leave no trace.
-    if max(map(len, rows), default=0) == 4 and 2 * sum(len(row) == 2 for row in rows) > len(rows):
+    width = max(map(len, rows), default=0)
+    if width == 4 and 2 * sum(len(row) == 2 for row in rows) > len(rows):
         rows = [["", "", *row] if len(row) == 2 else row for row in rows]
-    table = pd.DataFrame(rows, dtype=object)
+    table = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
     if len(table) > 1 and not table.iloc[1:].isin(set(rows[0]) - {""}).any(axis=None):
-        table = table.iloc[1:].set_axis(table.iloc[0].fillna(""), axis=1)
+        table = table.iloc[1:].set_axis(table.iloc[0], axis=1)
     return pairs_among(table.where(table != ""), areas)
 
 

@@ -13,6 +13,7 @@ from bayes_sae.core.errors import InputError, choose, collecting
 from bayes_sae.models.base import Model, check_model
 from bayes_sae.models.sources import Terms
 from comparisons.choice import scores
+from frequentist.batch import family_of
 
 Subset = frozenset[int]
 #: With more terms than this, the search adds or drops one at a time, starting from them all.
@@ -30,6 +31,13 @@ class Search:
 
     def __post_init__(self) -> None:
         choose(self.criterion, dict.fromkeys(scores.CRITERIA), "criterion")
+        if "response" in self.model.areas.names[1:]:
+            raise InputError("Terms are chosen for one response at a time. Use FayHerriot on each.")
+        if "ml" not in family_of(self.model).methods(self.model):
+            raise InputError(
+                f"Maximum likelihood does not fit this {self.model.title} model, so there is no "
+                f"{self.criterion.upper()}. Rank a few formulas with compare_models."
+            )
         self.terms = Terms.of(self.model)
 
     def candidate(self, kept: Subset) -> Model:

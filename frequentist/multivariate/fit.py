@@ -126,11 +126,17 @@ class MultivariateFit(BatchFit[MultivariateFayHerriot]):
     def _g2(self) -> FloatArray:
         return self.model.of_targets((self._loadings**2).sum(axis=3))
 
+    @cached_property
+    def _g3(self) -> FloatArray:
+        """Each area's matrix, (R, a, k, k)."""
+        shape = (*self._moves.shape[:3], -1)
+        weighted = self._moves @ self._regression.given.precision[:, :, None]
+        spread = self._sampling[0][:, None, None] @ self._moves
+        return weighted.reshape(shape) @ spread.reshape(shape).mT
+
     def mse_terms(self) -> Terms:
-        (covariance, bias), precision = self._sampling, self._regression.given.precision
-        spread = covariance[:, None, None] @ self._moves
-        g3 = (self._moves @ precision[:, :, None] * spread).sum(axis=(3, 4))
-        correction = g3 - times(self._slopes, bias[:, None])
+        g3 = diagonal(self._g3)
+        correction = g3 - times(self._slopes, self._sampling[1][:, None])
         return Terms(self.law.variance, self._g2, *map(self.model.of_targets, (g3, correction)))
 
     def conditional_terms(self) -> Terms:
@@ -162,8 +168,9 @@ class MultivariateFit(BatchFit[MultivariateFayHerriot]):
         return self.model.of_targets(shares)[:, self.model.fitted]
 
     def joint(self) -> Joint:
-        remaining = self._regression.given.remaining
-        return joint_of(self.estimates.reshape(remaining.shape[:3]), remaining, self._loadings)
+        """The error of G reaches an area's responses together, so it is in their covariance."""
+        within = self._regression.given.remaining + 2 * self._g3
+        return joint_of(self.estimates.reshape(within.shape[:3]), within, self._loadings)
 
     def restricted_log_likelihood(self) -> FloatArray:
         design = self.model.design

@@ -92,16 +92,17 @@ def test_a_mapping_whose_links_all_go_one_way_is_doubted():
         assert matrix({"a": ["b"], "b": ["c"], "c": []}, NAMES) == CHAIN
 
 
-@pytest.mark.parametrize("gap", ["\t", " "])
-def test_the_census_bureau_names_an_area_once(gap, tmp_path):
+@pytest.mark.parametrize("title", ["", "# Exported: 2021-07-10\n# Source: Bureau\n"])
+def test_the_census_bureau_names_an_area_once(title, tmp_path):
     lines = [
         [
             *([f'"Place {i}"', f"0100{i}"] if j == max(i - 1, 0) else ["", ""]),
             f'"Place {j}"',
             f"0100{j}",
         ]
-        for i, j in np.ndindex(3, 3)
+        for i, j in np.ndindex(5, 5)
         if abs(i - j) < 2
     ]
-    (tmp_path / "adjacency.txt").write_text("\n".join(map(gap.join, lines)))
-    assert matrix(tmp_path / "adjacency.txt", ["01000", "01001", "01002"]) == CHAIN
+    (tmp_path / "adjacency.txt").write_text(title + "\n".join(map("\t".join, lines)))
+    found = matrix(tmp_path / "adjacency.txt", [f"0100{i}" for i in range(5)])
+    assert found == (np.eye(5, k=1) + np.eye(5, k=-1)).tolist()

@@ -42,9 +42,10 @@ def scale_prior(model: BlockModel, prior: Prior | None) -> BlockPrior:
         raise InputError(f"{what} is not defined {where}. Leave it out.")
     priors = [prior] * model.targets_each + [UniformVariance()] * structure.slopes
     if (improper := _tail_powers(model, priors) <= 0).any():
+        name = model.variance_names[int(improper.argmax())]
         raise InputError(
-            f"The posterior is improper: too few areas are sampled to bound the "
-            f"{model.variance_names[int(improper.argmax())]}. Use a proper prior, such as 'half-normal'."
+            f"The posterior is improper: too few areas are sampled to bound the {name}. Use a "
+            "proper prior, such as 'half-normal'."
         )
     balanced, each = model.balanced_variances, []
     ample = model.rough_variances(model.data)[0] + balanced

@@ -14,6 +14,10 @@ from bayes_sae.models.description import (
 )
 
 _REFERENCES = {
+    "Ybarra and Lohr 2008": (
+        "Ybarra, L. M. R. and Lohr, S. L. (2008). Small area estimation when auxiliary information "
+        "is measured with error. Biometrika 95, 919–931."
+    ),
     "Jiang and Tang 2011": (
         "Jiang, J. and Tang, E.-T. (2011). The best EBLUP in the Fay-Herriot model. Annals of the"
         " Institute of Statistical Mathematics 63, 1123–1140."
@@ -33,7 +37,17 @@ def _phrase(settings: Mapping[str, Any]) -> str:
     scale = f" on the {settings['transform']} scale" if settings.get("transform") else ""
     smoothing = settings.get("smoothing")
     variances = f", with {smoothing} sampling variances" if smoothing not in (None, "none") else ""
-    return f"an area-level model (Fay and Herriot 1979){scale}{variances}"
+    noisy = ", whose covariates have errors of their own" * ("covariate_variance" in settings)
+    return f"an area-level model (Fay and Herriot 1979){scale}{variances}{noisy}"
+
+
+def _pairs(typed: Any) -> Any:
+    """``x=x_variance`` for each covariate, as a mapping."""
+    if isinstance(typed, Mapping):
+        return typed
+    pairs = [item.partition("=") for item in ([typed] if isinstance(typed, str) else typed)]
+    named = {name.strip(): column.strip() for name, _, column in pairs}
+    return named if all(named.values()) else typed
 
 
 FAY_HERRIOT = Description(
@@ -54,6 +68,13 @@ FAY_HERRIOT = Description(
         POPULATION,
         CENSUS,
         POPULATION_SIZE,
+        Flag(
+            "covariate_variance",
+            "A covariate that is an estimate, and its variances. Repeatable.",
+            "X=COLUMN",
+            list[str],
+            _pairs,
+        ),
         Flag("transform", "log, logit or arcsine.", "NAME"),
         Flag("enumerated", "A variance of 0 marks a fully counted area.", None, bool),
     ),
@@ -62,6 +83,7 @@ FAY_HERRIOT = Description(
     estimators={
         **MOMENTS,
         "fay-herriot": "a weighted moment equation (Fay and Herriot 1979)",
+        "ybarra-lohr": "moments, corrected for the covariates' errors (Ybarra and Lohr 2008)",
         "jiang-tang": "the method that aims at the least prediction error (Jiang and Tang 2011)",
         "li-lahiri-reml": "adjusted restricted maximum likelihood (Li and Lahiri 2010)",
         "li-lahiri-ml": "adjusted maximum likelihood (Li and Lahiri 2010)",
@@ -70,7 +92,11 @@ FAY_HERRIOT = Description(
         ),
         "yoshimori-lahiri-ml": "adjusted maximum likelihood (Yoshimori and Lahiri 2014)",
     },
-    mse_sources={**SECOND_ORDER, "fay-herriot": "Datta, Rao and Smith 2005"},
+    mse_sources={
+        **SECOND_ORDER,
+        "fay-herriot": "Datta, Rao and Smith 2005",
+        "ybarra-lohr": "the jackknife of Ybarra and Lohr 2008",
+    },
     references=_REFERENCES,
 )
 DESCRIPTIONS = (FAY_HERRIOT,)

@@ -1,7 +1,8 @@
 """The area-level model of Fay and Herriot (1979)."""
 
 import copy
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -57,6 +58,8 @@ class FayHerriot(Model):
         census: For a survey: one row a population unit. Each term is averaged over an area's units.
         population_size: The column, of ``population`` or of the table, that counts each area's
             units. It makes a share that of the finite population, as ``census`` does.
+        covariate_variance: For covariates that are themselves estimates, the column of each one's
+            variance, as in ``{"x": "x_variance"}``. The estimator is then ``"ybarra-lohr"``.
 
     Attributes:
         direct_variance: The sampling variances that the fit uses.
@@ -92,6 +95,7 @@ class FayHerriot(Model):
         population: Any = None,
         census: Any = None,
         population_size: str | None = None,
+        covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
         self.transform: Transform | None = (
             None if transform is None else choose(transform, TRANSFORMS, "transform")
@@ -124,6 +128,15 @@ class FayHerriot(Model):
             "transform": transform,
             "enumerated": bool(enumerated),
         } | {name: value for name, value in further.items() if value is not None}
+
+    @functools.wraps(__init__, assigned=())  # type: ignore[misc]
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        """Covariates with error make another kind of model, which is built on the plain one."""
+        if (columns := keywords.pop("covariate_variance", None)) is None:
+            return super().__new__(cls)
+        from bayes_sae.models.multivariate.noisy import with_noisy_covariates
+
+        return with_noisy_covariates(cls(*arguments, **keywords), columns)
 
     def _build(self, source: inputs.Source) -> None:
         self.areas, self.target_name = source.areas, source.response_name

@@ -18,6 +18,7 @@ from bayes_sae.models.fay_herriot.variances import Variances
 from bayes_sae.models.multivariate import MULTIVARIATE, inputs
 from bayes_sae.models.multivariate.base import BlockCensus, BlockModel, Structure
 from bayes_sae.models.multivariate.blocks import Blocks, diagonal
+from bayes_sae.models.records import SurveyRecords
 from bayes_sae.surveys.areas import AreaSurvey
 from bayes_sae.surveys.census import read_truth
 from bayes_sae.surveys.direct import Direct
@@ -135,7 +136,12 @@ class MultivariateFayHerriot(BlockModel):
         self._require_overlap()
         raw = np.column_stack([source.design_variance for source in sources])
         self.design_variance = frozen(raw.ravel())
+        wholes = {source.rule.whole for source in sources}
+        if wholes == {1.0}:
+            self.bounds = (0.0, 1.0)
         self.notes = self._notes()
+        if len(wholes) > 1:
+            self.notes += ("Beside a mean, a share's interval is not cut at 0 and 1.",)
 
     def _used(self, variances: Sequence[Variances]) -> FloatArray:
         """The sampling variances, (a, k): NaN where there is no estimate to fit."""
@@ -185,7 +191,7 @@ class MultivariateFayHerriot(BlockModel):
             notes.append("The sampling variances and covariances were taken as known.")
             return tuple(dict.fromkeys(notes))
         for name, source, own in zip(self.responses, self._sources, self._variances, strict=True):
-            text = single.describe_variances(source.rule, own).partition(" Intervals may")[0]
+            text = single.describe_variances(source.rule, own)
             notes.append(f"For {name}: {text[0].lower()}{text[1:]}")
         notes.append("The sampling correlations come from the design, and are treated alike.")
         return tuple(dict.fromkeys(notes))
@@ -195,6 +201,18 @@ class MultivariateFayHerriot(BlockModel):
         """Those that the fit uses: a row for each (area, response), a column for each response."""
         rows = self.blocks.sampling.reshape(len(self.areas), -1)
         return pd.DataFrame(rows, self.areas, self.responses, copy=True)
+
+    def direct_by(self, codes: IntArray, count: int) -> tuple[FloatArray, ...] | None:
+        by_response = codes.reshape(-1, self.targets_each).T
+        members = np.array([np.isin(np.arange(count), own) for own in by_response])
+        if not self._surveys or (members.sum(axis=0) > 1).any():
+            return None
+        found = [
+            SurveyRecords.of(reduced).direct(own, count)
+            for reduced, own in zip(self._surveys, by_response, strict=True)
+        ]
+        table = np.array([(own.n, own.estimate, own.variance) for own in found])
+        return tuple(table[members.argmax(axis=0), :, np.arange(count)].T)
 
     def split(self, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
         return parameters.dispersion, parameters.coefficients

@@ -39,7 +39,16 @@ _MOST_COVARIATES = 4
 #: The relative error that the noise alone gives a corrected slope: warn above the first, and
 #: refuse above the second, where the correction divides by a number that may well be 0.
 _SHAKY, _HOPELESS = 0.2, 1.0
-_TAKEN_OVER = ("formula", "areas", "target_name", "design", "tables", "design_variance")
+_TAKEN_OVER = (
+    "formula",
+    "areas",
+    "target_name",
+    "design",
+    "tables",
+    "design_variance",
+    "bounds",
+    "records",
+)
 
 
 def with_noisy_covariates(plain: FayHerriot, columns: Any) -> Model:
