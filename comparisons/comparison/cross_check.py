@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_sae
+from bayes_sae.bayes.posterior import Posterior
 from bayes_sae.core.errors import DataWarning, InputError, collecting, warn
 from bayes_sae.models.base import Model
 from bayes_sae.models.sources import tables_of
@@ -63,19 +64,23 @@ def probabilities(model: Model, intervals: dict[str, pd.DataFrame]) -> dict[str,
             posterior = bayes_sae.fit(rival, "exact", seed=0)
     except InputError:
         return None
-    found = {}
-    for side, ends in intervals.items():
-        ends, slack = ends.reindex(rival.areas), 1e-9 * float(np.nanstd(rival.direct))
-        lower, upper = ends["lower"].fillna(0) - slack, ends["upper"].fillna(0) + slack
-        inside = posterior.exceedance(lower) - posterior.exceedance(upper)
-        found[side] = float(inside[ends["lower"].notna()].mean())
-    return found
+    return {side: probability(posterior, ends) for side, ends in intervals.items()}
+
+
+def probability(posterior: Posterior, intervals: pd.DataFrame) -> float:
+    """The mean, over the areas that have an interval, of its posterior probability."""
+    ends, slack = intervals.reindex(posterior.model.areas), 1e-9 * np.nanstd(posterior.model.direct)
+    lower, upper = ends["lower"].fillna(0) - slack, ends["upper"].fillna(0) + slack
+    inside = posterior.exceedance(lower) - posterior.exceedance(upper)
+    return float(inside[ends["lower"].notna()].mean())
+
+
+def too_low(probability: float, level: float) -> bool:
+    return 1 - probability > _TOLERATED * (1 - level)
 
 
 def warn_of(found: dict[str, float], level: float) -> None:
-    low = {
-        _SIDES[side]: value for side, value in found.items() if 1 - value > _TOLERATED * (1 - level)
-    }
+    low = {_SIDES[side]: value for side, value in found.items() if too_low(value, level)}
     if low:
         figures = " and ".join(f"{value:.1%} for {side}" for side, value in low.items())
         warn(
