@@ -9,9 +9,7 @@ import pytest
 
 import comparisons
 from frequentist.batch import family_of
-from tests.comparisons.test_every_model import CENSUSES, KINDS, build
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
+from tests.comparisons.test_every_model import CENSUSES, CLOSED, build
 
 #: Their densities are slow to compile.
 COSTLY = [pytest.param(kind, marks=pytest.mark.slow) for kind in (*CENSUSES, "sar", "ar1")]
@@ -22,7 +20,7 @@ def copies(item):
 
 
 @pytest.mark.parametrize("engine", ["exact", pytest.param("pymc", marks=pytest.mark.pymc)])
-@pytest.mark.parametrize("kind", [*KINDS, *COSTLY])
+@pytest.mark.parametrize("kind", [*CLOSED, *COSTLY])
 def test_a_comparison_and_its_parts_give_the_same_answers(kind, engine):
     result = comparisons.compare(build(kind), engine=engine, replicates=20, seed=1)
     fit, posterior = result.frequentist, result.posterior
@@ -37,7 +35,7 @@ def test_a_comparison_and_its_parts_give_the_same_answers(kind, engine):
         pd.testing.assert_frame_equal(other.difference(*pair), posterior.difference(*pair))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", CLOSED)
 def test_a_model_and_its_study_give_the_same_answers(kind):
     model = build(kind)
     options = {

@@ -9,8 +9,6 @@ import comparisons
 import frequentist
 from docs.examples.hospital_stays import Stays
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
-
 
 @pytest.fixture(scope="module")
 def model():

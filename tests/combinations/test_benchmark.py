@@ -9,15 +9,13 @@ import bayes_sae
 import frequentist
 from tests import fay_herriot_cases as cases
 from tests.combinations.test_sums import sides
-from tests.comparisons.test_every_model import KINDS, build
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
+from tests.comparisons.test_every_model import CLOSED, MEANS, build
 
 METHODS = ["optimal", "difference", "ratio"]
 TABLE = cases.table(20).eval("y = y + 10").assign(w=np.arange(1, 21) / 210)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*CLOSED, *MEANS])
 def test_the_totals_are_met_overall_and_within_groups(kind):
     model = build(kind)
     weights = model.series(np.arange(1.0, 17) * model.sampled, "w")

@@ -9,9 +9,7 @@ import bayes_sae
 import frequentist
 from tests import fay_herriot_cases as cases
 from tests.combinations.test_sums import TABLE, sides
-from tests.comparisons.test_every_model import KINDS, build
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
+from tests.comparisons.test_every_model import CLOSED, MEANS, build
 
 
 def test_an_expected_rank_sums_the_chances_that_others_are_larger():
@@ -24,7 +22,7 @@ def test_an_expected_rank_sums_the_chances_that_others_are_larger():
     assert (np.abs(found["rank"] - expected) < 4 * found["rank_mcse"]).all()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*CLOSED, *MEANS])
 def test_ranks_and_exceedance_agree_with_the_intervals(kind):
     for side in sides(build(kind)):
         found = side.ranks(top=3, seed=1, draws=500)
@@ -48,12 +46,17 @@ def test_the_matching_prior_has_no_joint_posterior():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fay-herriot", "poisson-gamma", "nested-error"])
-def test_rank_intervals_cover(kind):
+def test_rank_intervals_cover_and_are_short(kind):
     model, rng = build(kind, 30), np.random.default_rng(1)
     truth = frequentist.fit(model).batch.parameters
-    covered = []
+    covered, lengths = [], []
     for data, targets in zip(*model.draw(truth.repeat(100), rng), strict=True):
         true = stats.rankdata(-targets)
         found = [side.ranks(draws=400) for side in sides(model.with_data(data[None]))]
         covered.append([((f["lower"] <= true) & (true <= f["upper"])).mean() for f in found])
+        # With the parameters known, no shorter interval could cover.
+        ideal = stats.rankdata(-model.target(data[None], truth.repeat(400)).draw(rng), axis=1)
+        shortest = np.ptp(np.quantile(ideal, [0.05, 0.95], axis=0), axis=0).mean()
+        lengths.append([(f["upper"] - f["lower"]).mean() / shortest for f in found])
     assert (np.mean(covered, axis=0) > 0.88).all()
+    assert (np.mean(lengths, axis=0) < 1.15).all()

@@ -12,10 +12,8 @@ import comparisons
 import frequentist
 from frequentist.batch import family_of
 from tests import fay_herriot_cases as cases
-from tests.comparisons.test_every_model import KINDS, build
+from tests.comparisons.test_every_model import CLOSED, MEANS, build
 from tests.unit_level_dense import Case
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
 
 TABLE = cases.table(20, unsampled=2).assign(region=list("NS" * 10), people=np.arange(1.0, 21))
 
@@ -103,7 +101,7 @@ def test_a_nested_error_posterior_sum_equals_brute_force(finite):
     np.testing.assert_allclose(found["variance"], second - first**2, rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*CLOSED, *MEANS])
 def test_one_area_alone_has_its_own_error(kind):
     fit, posterior = sides(build(kind))
     alone = pd.DataFrame(np.eye(len(fit.model.areas)), fit.model.areas)
@@ -161,7 +159,7 @@ def test_bad_weights_are_refused_by_name(ask, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*CLOSED, *MEANS])
 def test_the_overall_mean_s_error_is_honest_at_30_areas(kind):
     model = build(kind, 30)
     measure = f"{family_of(model).methods(model)[0]}:second-order"

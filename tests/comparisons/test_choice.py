@@ -10,9 +10,8 @@ import frequentist
 from bayes_sae.bayes import compat
 from comparisons.choice import scores
 from tests import fay_herriot_cases as cases
-from tests.comparisons.test_every_model import KINDS, build
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
+from tests.comparisons.test_every_model import CLOSED, build
+from tests.survey_cases import schools, stratified
 
 
 def noisy(areas=30):
@@ -42,7 +41,7 @@ def test_fay_herriot_scores_equal_the_dense_ones():
     assert ranking.table["loo_difference_se"]["flat"] == pytest.approx(gaps.std() * 15**0.5)
 
 
-@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize("kind", CLOSED[1:])
 def test_leaving_one_out_equals_refitting_without_it(kind):
     model = build(kind)
     found = scores.leave_one_out(frequentist.fit(model).batch)
@@ -167,3 +166,21 @@ def test_a_model_that_ignores_the_simulated_data_is_refused():
     measure = comparisons.PyMCMeasure(lambda other: by_hand(other, model.direct))
     with pytest.raises(bayes_sae.InputError, match="the same for different data sets"):
         comparisons.calibrate(model, None, measure, 4, seed=1)
+
+
+def test_a_density_of_area_means_is_not_ranked_against_one_of_records():
+    tables = {"area": "county", "census": schools()}
+    models = {
+        name: getattr(bayes_sae, name)("api00 ~ meals", stratified(), **tables)
+        for name in ("FayHerriot", "NestedError", "SurveyMeans")
+    }
+    with pytest.raises(bayes_sae.InputError, match="direct estimates and unit records"):
+        comparisons.compare_models(models)
+    del models["NestedError"]
+    assert comparisons.compare_models(models).table["loo_difference"].min() > -20
+
+
+def test_sample_sizes_do_not_make_a_table_other_data():
+    table = cases.table(30).assign(n=np.arange(10, 40))
+    models = {"known": cases.model(table), "moderated": cases.model(table, sample_size="n")}
+    assert set(comparisons.compare_models(models).table.index) == set(models)

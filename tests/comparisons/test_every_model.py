@@ -10,17 +10,18 @@ import bayes_sae
 import comparisons
 import frequentist
 from frequentist.batch import family_of
-from tests import census_cases, correlated_cases
+from tests import census_cases, correlated_cases, means_cases
 from tests import fay_herriot_cases as cases
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
-
 COUNTS = ["poisson-gamma", "quadratic", "binomial-beta"]
-KINDS = ["fay-herriot", *COUNTS, "nested-error", "random-slope", "linear-mixed"]
+#: Independent areas with closed forms, which are quick enough for every test.
+CLOSED = ["fay-herriot", *COUNTS, "nested-error", "random-slope", "linear-mixed"]
 #: These have no jackknife.
 CORRELATED = correlated_cases.STRUCTURES
 #: Their own folders test the bias of their MSEs and the ranks of their posteriors.
 CENSUSES = {"poverty": census_cases.poverty, "logistic": census_cases.logistic}
+MEANS = {"survey-means": "skewed", "survey-shares": "share"}
+KINDS = [*CLOSED, *CENSUSES, *CORRELATED, *MEANS]
 
 
 @cache
@@ -29,6 +30,8 @@ def build(kind, areas=16, without=None):
     rng = np.random.default_rng(1)
     if kind == "fay-herriot":
         return cases.model(cases.table(areas, unsampled=1))
+    if kind in MEANS:
+        return means_cases.model(MEANS[kind], areas)
     if kind in CORRELATED:
         # With fewer areas, one can be the only sign of the area variance, and a single
         # scoring step then overstates its conditional MSE.
@@ -61,7 +64,7 @@ def build(kind, areas=16, without=None):
     return bayes_sae.LinearMixed("y ~ x", units, random="1 + x", **shared)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, *CENSUSES, *CORRELATED])
+@pytest.mark.parametrize("kind", KINDS)
 def test_every_estimator_has_every_general_method(kind):
     model = build(kind)
     for method in family_of(model).methods(model):
@@ -74,7 +77,7 @@ def test_every_estimator_has_every_general_method(kind):
             assert bounds.stack().between(*model.bounds).all()
 
 
-@pytest.mark.parametrize("kind", [*KINDS[1:], *CENSUSES])
+@pytest.mark.parametrize("kind", [*CLOSED[1:], *CENSUSES])
 def test_the_jackknife_equals_refitting_without_each_area(kind):
     model = build(kind)
 
@@ -100,7 +103,7 @@ def test_a_jackknife_that_hangs_on_one_outlier_is_warned_of():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize("kind", CLOSED[1:])
 def test_every_mse_is_nearly_unbiased_at_120_areas(kind):
     model = build(kind, 120)
     method = family_of(model).methods(model)[0]
@@ -117,7 +120,7 @@ def test_every_mse_is_nearly_unbiased_at_120_areas(kind):
     assert (rows["relative_bias_mcse"] < 0.03).all()
 
 
-@pytest.mark.parametrize("kind", [*KINDS, *CENSUSES, *CORRELATED])
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_comparison_with_its_study_is_saved_and_opened(kind, tmp_path):
     model = build(kind)
     study = comparisons.calibrate(model, replicates=24, given={model.areas[0]: None}, seed=1)
@@ -130,7 +133,7 @@ def test_a_comparison_with_its_study_is_saved_and_opened(kind, tmp_path):
     pd.testing.assert_frame_equal(loaded.table, result.table, check_exact=True)
 
 
-@pytest.mark.parametrize("kind", KINDS[1:-1])
+@pytest.mark.parametrize("kind", CLOSED[1:-1])
 def test_the_exact_engine_s_ranks_are_uniform(kind):
     prior = "uniform-shrinkage(coefficient_scale=0.5)" if kind in COUNTS else "half-normal"
     assert comparisons.check_ranks(build(kind), prior=prior, replicates=500, seed=1).p_value > 1e-3

@@ -16,9 +16,7 @@ from frequentist import fab, intervals
 from frequentist.batch import family_of
 from frequentist.resampling import Plan
 from tests import fay_herriot_cases as cases
-from tests.comparisons.test_every_model import KINDS, build
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
+from tests.comparisons.test_every_model import CLOSED, build
 
 
 @pytest.mark.parametrize(
@@ -72,7 +70,7 @@ def test_fab_is_refused_where_the_direct_estimate_is_not_normal():
         frequentist.fit(build("poisson-gamma")).intervals(method="fab")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", CLOSED)
 def test_calibrated_intervals_repeat_and_stay_in_range(kind):
     fit = frequentist.fit(build(kind))
     found = fit.intervals(method="calibrated", seed=1, replicates=20)

@@ -17,8 +17,6 @@ from bayes_sae.surveys.published import as_direct
 from frequentist.batch import family_of
 from tests.survey_cases import schools, stratified
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
-
 EB, BAYES = MEASURES = ("reml:second-order", "bayes:default")
 
 

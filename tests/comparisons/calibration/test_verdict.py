@@ -9,8 +9,6 @@ import comparisons
 import frequentist
 from tests import fay_herriot_cases as cases
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
-
 
 class Stated:
     """REML's estimate plus noise, with its MSE and its interval scaled."""

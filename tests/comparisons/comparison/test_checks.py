@@ -9,6 +9,7 @@ from scipy import integrate, stats
 from scipy.interpolate import PchipInterpolator
 
 import bayes_sae
+import comparisons
 import frequentist
 from bayes_sae import datasets
 from comparisons.comparison import checks
@@ -145,7 +146,9 @@ def test_the_mean_square_s_p_value_is_an_average_chi_square_tail(milk):
 def test_an_outlier_is_a_misfit_and_milk_is_not(milk):
     data = shown.area_data(60)
     data.loc[5, "y"] += 40
-    assert "largest" in verdicts.misfit(shown.compare(shown.area_model(data)).checks)
+    with pytest.warns(bayes_sae.DataWarning, match="may not fit.*largest"):
+        result = comparisons.compare(shown.area_model(data), engine="exact", seed=1)
+    assert verdicts.misfit(result.checks) in result.warnings
     assert not verdicts.misfit(milk.checks)
 
 
