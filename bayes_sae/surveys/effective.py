@@ -79,7 +79,7 @@ def effective_counts(reduced: AreaSurvey, *, binomial: bool) -> Counts:
     if reduced.sizes is not None and reduced.exposures is None:
         rate = found.counts.sum() / found.sizes.sum()
         unit = rate * (1 - binomial * rate)
-        warn_of_small_populations(rate, unit, reduced.sizes, reduced.areas, "use FayHerriot")
+        warn_of_small_populations(rate, unit, reduced.sizes, reduced.areas, "use SurveyMeans")
     return found
 
 
