@@ -53,7 +53,7 @@ def positions(areas: pd.Index, labels: pd.Index, what: str) -> IntArray:
 
 def _row_areas(model: Model, table: pd.DataFrame) -> tuple[IntArray, pd.Index]:
     """Each row's place among the table's distinct labels, and those labels."""
-    names = [model.arguments.get(key) for key in label_columns(model.areas)]
+    names = [model.arguments.get(key) for key in label_columns(model.areas) if key != "response"]
     keys = [
         table.index if name is None else table[find_column(table, name, "area=")] for name in names
     ]
@@ -87,7 +87,8 @@ def _column(model: Model, name: Hashable, what: str) -> pd.Series:
             * ("census" in tables)
         )
     values = (table[name] if len(labels) == len(table) else grouped.first()).set_axis(labels)
-    places = _find(model.areas, labels)
+    # A table has one row an area where the model has one for each of its responses.
+    places = _find(model.areas if labels.nlevels > 1 else model.areas.unique(0), labels)
     values, places = values[places >= 0], places[places >= 0]
     if labels.nlevels == 1 or len(places) == len(model.areas):
         return values
