@@ -55,6 +55,7 @@ nav:
       - Several years: guides/several-years.md
       - R: r-users.md
   - What to publish:
+      - Publishing: publishing.md
       - Three kinds of uncertainty: uncertainty.md
       - Choosing a model: choosing.md
       - Calibration: calibration.md

@@ -27,7 +27,8 @@ def census(areas=24, seed=1):
 def records(areas=24, seed=1):
     """A tenth of the units, but none of the last area's."""
     units = census(areas, seed)
-    return units[units["area"] < areas - 1].sample(frac=0.1, random_state=seed).assign(w=10.0)
+    sampled = units[units["area"] < areas - 1].groupby("area")
+    return sampled.sample(frac=0.1, random_state=seed).assign(w=10.0)
 
 
 def model(outcome="skewed", areas=24, sample=None, units=None, right="x"):

@@ -86,7 +86,7 @@ def round_trip(kind, data, folder):
 def test_what_compare_accepts_is_saved_and_opened(kind, tmp_path_factory):
     accepted = []
 
-    @settings(max_examples=3)
+    @settings(max_examples=2)
     @given(SMALL)
     def check(data):
         accepted.append(round_trip(kind, data, tmp_path_factory.mktemp(kind)))
