@@ -70,7 +70,9 @@ def test_every_estimator_has_every_general_method(kind):
     for method in family_of(model).methods(model):
         fit = frequentist.fit(model, method, seed=1)
         for name in ("bootstrap", "bootstrap-plain", "conditional-bootstrap-one-step"):
-            assert (fit.mse(name, replicates=100) / fit.mse()).between(0.3, 3).all(), (method, name)
+            # A skewed area's error moves with its own data, far from its average.
+            usual = fit.conditional_mse() if kind in MEANS and "conditional" in name else fit.mse()
+            assert (fit.mse(name, replicates=100) / usual).between(0.3, 3).all(), (method, name)
         for name in ("mse", "cox", "bootstrap"):
             bounds = fit.intervals(0.8, name, replicates=100)
             assert fit.estimates.between(bounds["lower"], bounds["upper"]).all(), (method, name)
@@ -127,7 +129,8 @@ def test_a_comparison_with_its_study_is_saved_and_opened(kind, tmp_path):
     assert (study.fits["replicates"] == 24).all()
     assert study.table["coverage"].mean() > 0.85
     result = comparisons.compare(model, engine="exact", seed=1).with_study(study)
-    assert result.table["variance_ratio"].between(0.4, 3).all()
+    ratios = result.table["conditional_ratio" if kind in MEANS else "variance_ratio"]
+    assert ratios.between(0.4, 3).all()
     loaded = comparisons.load(result.save(tmp_path))
     assert loaded.summary() == result.summary()
     pd.testing.assert_frame_equal(loaded.table, result.table, check_exact=True)

@@ -19,7 +19,7 @@ from bayes_sae.models.joint import Joint
 from bayes_sae.models.means import likelihood
 from bayes_sae.models.means.laws import pool
 from bayes_sae.models.means.likelihood import Coordinates
-from bayes_sae.models.means.members import Member
+from bayes_sae.models.means.members import Member, Update
 from bayes_sae.models.means.model import SurveyMeans
 from bayes_sae.numerics.grid import place_nodes
 from bayes_sae.numerics.quadrature import hermite
@@ -28,6 +28,9 @@ _POINTS, _MOST_SWEEPS = 5, 30
 #: The sweeps end once no predictor's mean or standard deviation moves by this many of the latter.
 _SETTLED = 0.02
 _ACCURACY = 1e-4
+#: Points in one run share a law. A study's batches have one run, which is quicker, and can move a
+#: tail's probability by 0.01 in a skewed area whose estimate rests on the coefficients.
+_RUNS, _STUDY_RUNS = (slice(2), slice(2, 3), slice(3, 5)), (slice(5),)
 
 
 class _AtNodes(NamedTuple):
@@ -41,12 +44,23 @@ class _AtNodes(NamedTuple):
     components: FloatArray  # (3, C, K, R, M): weights, means and variances
 
 
+def _merged(found: Update, tilted: FloatArray, run: slice) -> FloatArray:
+    """Each component's weight, mean and variance over a run of the quadrature's points."""
+    joint, *moments = (
+        part[:, run].swapaxes(0, 1)
+        for part in (found.weights * tilted, found.means, found.variances)
+    )
+    joint = joint + 1e-300
+    return np.stack([weights := joint.sum(axis=0), *pool(joint / weights, *moments)])
+
+
 def _propagate(
     model: SurveyMeans,
     responses: FloatArray,
     mode: FloatArray,
     base: FloatArray,
     spreads: FloatArray,
+    runs: tuple[slice, ...],
 ) -> _AtNodes:
     """Each area's factor is exp(pull·δ − weight·δ²/2), where δ = (η − ``base``)/unit.
 
@@ -87,12 +101,9 @@ def _propagate(
     log_evidence = (peak + np.log(total)).sum(axis=-1) + (scaled**2).sum(axis=-1) / 2
     log_evidence += np.log(root.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
     means, variances = found.moments()
-    joint = (found.weights * tilted).swapaxes(0, 1)
-    weights = joint.sum(axis=0) + 1e-300
-    moments = pool(joint / weights, found.means.swapaxes(0, 1), found.variances.swapaxes(0, 1))
+    components = np.concatenate([_merged(found, tilted, run) for run in runs], axis=1)
     slope = (tilted * (points - shift) * (means - means[0])).sum(axis=0) / (ratio * width)
     sampling = (tilted * variances).sum(axis=0)
-    components = np.stack([weights, *moments])
     return _AtNodes(log_evidence, mode + centre, root, slope, sampling, components)
 
 
@@ -147,8 +158,9 @@ def integrate(
         float(np.median(fitted.dispersion)),
         accuracy=_ACCURACY,
     )
+    runs = _RUNS if len(data) == 1 else _STUDY_RUNS
     parts = [
-        _propagate(model.take(rows), responses[rows], mode[rows], predictors[rows], spreads)
+        _propagate(model.take(rows), responses[rows], mode[rows], predictors[rows], spreads, runs)
         for rows in blocks(len(mode), _POINTS * len(spreads) * len(model.areas), 2**15)
     ]
     axes = (1, 1, 1, 1, 1, 3)

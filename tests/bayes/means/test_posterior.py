@@ -36,10 +36,7 @@ def test_the_exact_engine_agrees_with_a_grid(outcome):
     variance = weights @ (law.variance + (law.mean - mean) ** 2)
     assert (np.abs(posterior.estimates - mean) < 0.01 * np.sqrt(variance)).all()
     assert_allclose(posterior.variance, variance, rtol=0.02)
-    # At each node the engine matches only two moments of the coefficients' effect. That shows
-    # on the short side of a skewed law, most where the coefficients are all that an area has.
-    gaps = weights @ law.cdf(posterior.intervals()["upper"].to_numpy()) - 0.975
-    assert (np.abs(gaps) < np.where(model.sampled, 0.003, 0.007)).all()
+    assert_allclose(weights @ law.cdf(posterior.intervals()["upper"].to_numpy()), 0.975, atol=0.002)
 
     sums = law.mean.sum(axis=1)
     spread = weights @ (law.variance.sum(axis=1) + (sums - weights @ sums) ** 2)
