@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+#: What stands for the condition of a subgroup that was given record by record.
+PICKED = "<picked records>"
 _WIDTH = 80
 
 
@@ -53,5 +55,7 @@ def construction(
     design = dict(design or {})
     subset = design.pop("subset", None)
     survey = [call("data = bayes_sae.Survey", ["data", *keywords(design)])] if design else []
-    survey += [f"data = data.subset({subset!r})"] if subset else []
+    if subset:
+        condition = "your_own_condition" if PICKED in subset else repr(subset)
+        survey.append(f"data = data.subset({condition})")
     return "\n".join([comment, *survey, call(f"model = {constructor}", arguments)])

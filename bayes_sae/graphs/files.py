@@ -153,14 +153,18 @@ def _winbugs(path: Path) -> Links:
     return replace(links, form="WinBUGS graph")
 
 
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(2**16)
+
+
 def _read(path: Path, areas: pd.Index) -> Any:
     suffix = path.suffix.lower()
     if suffix in (".gal", *_INLA):
         return _gal(path, "GAL file" if suffix == ".gal" else "INLA graph")
     if suffix in (".gwt", ".json"):
         return _gwt(path) if suffix == ".gwt" else _json(path)
-    with path.open("rb") as file:
-        start = file.read(2**16)
+    start = _start(path)
     if _WINBUGS.match(start):
         return _winbugs(path)
     return _gal(path, "INLA graph") if _NUMBERED.fullmatch(start) else _table(path, areas)
@@ -171,7 +175,8 @@ def opened(source: Any, areas: pd.Index) -> Any:
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source).expanduser()
-    if path.suffix.lower() not in (".gal", ".gwt", ".json", *_INLA, *_TEXT, *_WORKBOOKS):
+    known = path.suffix.lower() in (".gal", ".gwt", ".json", *_INLA, *_TEXT, *_WORKBOOKS)
+    if not (known or (path.is_file() and _WINBUGS.match(_start(path)))):
         return path if has_polygons(path) else read_table(path)
     try:
         return _read(path, areas)

@@ -10,12 +10,13 @@ import pandas as pd
 
 from bayes_sae.core.arrays import FloatArray, IntArray, blocks
 from bayes_sae.core.errors import DataWarning, InputError, listing, warn
+from bayes_sae.core.source import PICKED
 from bayes_sae.surveys import direct, selection
 from bayes_sae.surveys.columns import Layout, read_codes
 from bayes_sae.surveys.direct import Direct, Records
 from bayes_sae.surveys.replicates import Replicates
 from bayes_sae.surveys.stages import Stage, Stages, add_up
-from bayes_sae.surveys.survey import PICKED, Survey
+from bayes_sae.surveys.survey import Survey
 from bayes_sae.tables.frames import find_column
 from bayes_sae.tables.labels import loose_label
 from bayes_sae.tables.selection import Condition

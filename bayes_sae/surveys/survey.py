@@ -20,6 +20,7 @@ from bayes_sae.core.errors import (
     listing,
     warn,
 )
+from bayes_sae.core.source import PICKED
 from bayes_sae.formulas.formula import Formula
 from bayes_sae.surveys import cautions, columns, direct, replicate_columns
 from bayes_sae.surveys.columns import DesignColumns, count_records
@@ -30,8 +31,6 @@ from bayes_sae.tables.frames import as_frame, find_column, has_codes
 from bayes_sae.tables.labels import group_labels
 from bayes_sae.tables.selection import Condition
 
-#: What stands for the condition of a subgroup that was given record by record.
-PICKED = "<picked records>"
 _REPORTED = ("n", "estimate", "variance", "effective_size", "degrees_of_freedom")
 
 

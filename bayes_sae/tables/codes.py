@@ -110,6 +110,9 @@ def _short_codes(values: FloatArray, sign: int) -> list[float]:
         if sign < 0 and (answers[-1] > 0 or distinct[-1] == -distinct[0]):
             continue
         edge, distance = counts[start - 1], beyond @ steps
+        # Counts from 0, such as years of school, heap on some values and may skip one.
+        if sign > 0 and steps[0] < 3 and answers[0] <= 0 and edge < 5 * beyond.sum():
+            continue
         size = edge + beyond.sum()
         ratio = distance / (distance + size)
         orders = lgamma(size + 1) - sum(lgamma(count + 1) for count in (edge, *beyond))

@@ -122,3 +122,10 @@ def test_weights_that_the_design_does_not_explain_are_named():
 def test_a_census_that_does_not_fit_the_design_is_refused(change, message):
     with pytest.raises(InputError, match=message):
         CensusSampler(stratified(), change(schools()))
+
+
+def test_a_subgroup_needs_a_census_of_its_own():
+    subgroup = stratified().subset("type != 'H'")
+    with pytest.raises(InputError, match="census has other units too"):
+        CensusSampler(subgroup, schools())
+    assert "takes 450 of" in CensusSampler(subgroup, schools().query("type != 'H'")).description

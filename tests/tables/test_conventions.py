@@ -63,6 +63,8 @@ def test_a_controlled_estimate_has_no_sampling_error(tmp_path, mark, more):
         (dict.fromkeys(range(18, 86), 12) | {98: 3, 99: 4}, [98, 99]),
         (dict.fromkeys(range(8), 20) | {77: 2}, [77]),
         ({0: 50, 1: 30, 2: 12, 3: 5, 4: 2, 7: 1}, None),
+        (dict.fromkeys(range(1, 8), 30) | {9: 12}, [9]),
+        (dict.fromkeys(range(8), 30) | {9: 17}, None),
         (dict.fromkeys([1, 3, 5, 7, 9], 40), None),
         (dict.fromkeys([-2, -1, 1, 2], 40), None),
         (dict.fromkeys([3, 10, 25, 40, 88], 100), None),

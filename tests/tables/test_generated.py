@@ -16,7 +16,8 @@ import frequentist
 from bayes_sae import InputError, read_table
 from bayes_sae.tables.frames import numbers
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
+#: Generated files are odd on purpose, and the warnings about them have their own tests.
+odd = pytest.mark.filterwarnings("ignore::bayes_sae.DataWarning")
 
 LABELS = ["01001", "NA", "7", "Köln", "Isle of Wight", "Bath, Avon", 'a "b"', "=1+1", "p;q", "#4"]
 VALUES = st.none() | st.tuples(st.integers(-(10**7), 10**7), st.sampled_from([0, 1, 3]))
@@ -29,6 +30,7 @@ def written(value, decimal, thousands, missing):
     return f"{digits / 10**places:,.{places}f}".translate({44: thousands, 46: decimal})
 
 
+@odd
 @settings(max_examples=400)
 @given(
     rows=st.lists(st.tuples(st.sampled_from(LABELS), VALUES, VALUES), min_size=1, max_size=7),
@@ -81,6 +83,7 @@ def test_a_file_is_never_misread(rows, style, missing, title, note, ending, enco
 PIECES = b',|;|\t|\n|\n|\r|"| |a|y|1|2.5|1,234|NA|\xe9|\xff\xfe|\x00|sep=|Note: |1e999|TRUE|2020'
 
 
+@odd
 @settings(max_examples=500)
 @given(
     st.lists(st.sampled_from(PIECES.split(b"|")), max_size=30), st.sampled_from([None, None, 1, 2])
@@ -96,6 +99,8 @@ ORDINARY = st.floats(0.01, 100)
 ODD = st.sampled_from([None, np.inf, 0, -1.0, "NA", "x", "1,5", "1,234", True, 1e8, ""])
 
 
+@odd
+@pytest.mark.filterwarnings("ignore::bayes_sae.BoundaryWarning")
 @settings(max_examples=200)
 @given(
     rows=st.lists(st.tuples(ORDINARY, ORDINARY, ORDINARY, st.sampled_from("pq")), max_size=12),

@@ -88,3 +88,12 @@ def test_a_code_for_an_unknown_column_is_refused(survey):
     assert "no column 'apy'" in run(
         f"direct records.csv --variable api00 {DESIGN} --missing apy=9", 2
     )
+
+
+def test_where_picks_a_subgroup_for_a_model_too(survey):
+    run(
+        f"compare records.csv --model fay-herriot --formula 'api00 ~ 1' {DESIGN} "
+        "--where 'meals > 60' --engine exact --out out"
+    )
+    wanted = survey.subset("meals > 60").direct("api00", area="county")["variance"]
+    assert_allclose(comparisons.load("out").table["design_variance"], wanted)
