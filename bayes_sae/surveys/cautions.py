@@ -7,7 +7,7 @@ from bayes_sae.core.errors import DataWarning, InputError, warn
 from bayes_sae.surveys.columns import count_records
 
 #: So few records are named if they multiply the variance by this much, and lie this many times as
-#: far from the median as any other. Real incomes and town sizes stay within that.
+#: far from the median as any other. Real incomes and town sizes seldom do.
 _MOST_EXTREMES, _INFLATION, _FAR = 3, 20.0, 10.0
 _FEWEST_VALUES = 20
 
