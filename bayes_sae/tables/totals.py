@@ -3,6 +3,7 @@
 Such a row may go by any name. Its counts give it away, or else its code.
 """
 
+import math
 import re
 from bisect import bisect_right
 from collections import defaultdict
@@ -57,7 +58,7 @@ def _count_columns(frame: pd.DataFrame, area: Hashable) -> list[_Counts]:
     found: dict[bytes, _Counts] = {}
     # Taking a column out costs as much as a small fit's step, and one cell rules most of them out.
     for key, first in zip(frame.columns.tolist(), frame.iloc[0].tolist(), strict=True):
-        if key == area or (isinstance(first, float) and first % 1 > 0):
+        if key == area or (isinstance(first, float) and math.modf(first)[0] > 0):
             continue
         column = frame[key]
         if column.ndim == 1 and column.dtype.kind in "iuf" and len(found) < _MOST_COLUMNS:

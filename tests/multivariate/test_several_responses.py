@@ -213,3 +213,9 @@ def test_responses_that_add_up_are_refused():
     formulas = ["met_target ~ 1", "I(1 - met_target) ~ 1"]
     with pytest.raises(InputError, match="one response follows from the others"):
         MultivariateFayHerriot(formulas, stratified(), area="county", census=schools())
+
+
+def test_groups_keep_the_responses_apart():
+    fit = frequentist.fit(several(table().assign(group=lambda f: f.index % 3, w=1.0)))
+    wanted = fit.estimates.unstack().groupby(np.arange(30) % 3).mean().stack()
+    assert_allclose(fit.aggregate("group", weights="w")["estimate"], wanted)
