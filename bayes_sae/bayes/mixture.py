@@ -256,7 +256,9 @@ def quantiles(
                 mixture.model.bounds,
             )
             result[index][block.place] = np.where(exact, block.law.mean[:, 0], found)
-    return result if mixture.steps is None else mixture.steps.nearest(result)
+    if mixture.steps is None:
+        return result
+    return np.array(list(map(mixture.steps.end, result, probabilities)))
 
 
 def _solve(

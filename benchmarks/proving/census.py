@@ -42,7 +42,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Entry:
-    """A model. It gets a cluster effect, if ``clustered``, in the two-stage cases."""
+    """A model. It gets a cluster effect, if ``clustered``, wherever the population has clusters."""
 
     kind: Any
     options: dict[str, Any] = field(default_factory=dict)
@@ -51,7 +51,7 @@ class Entry:
     sides: tuple[str, ...] = ("eb", "bayes")
 
     def build(self, case: Case, survey: bayes_sae.Survey, units: pd.DataFrame) -> Any:
-        options = self.options | {"cluster": self.clustered and case.design == "cluster"}
+        options = self.options | {"cluster": self.clustered and "psu" in units and "psu"}
         if self.kind is bayes_sae.PovertyModel:
             options["line"] = units[case.outcome].quantile(0.25)
         census = units if self.named else units.drop(columns="psu", errors="ignore")
@@ -81,6 +81,10 @@ STUDIES = {
         name: (CONTINUOUS, _poverty(name, link="unit"))
         for name in ("head-count", "gap", "severity", "mean", "median", "gini")
     },
+    "no-clusters": (
+        CONTINUOUS[:3] + CONTINUOUS[-len(_TWO_STAGE) :],
+        {"flexible": Entry(bayes_sae.PovertyModel, {"flexible": True, "link": "unit"})},
+    ),
     "unlinked": (SEVERAL, _poverty("head-count")),
     "nested-error": (CONTINUOUS[-len(_TWO_STAGE) :], _clusters(bayes_sae.NestedError)),
     "logistic": (BINARY, _clusters(bayes_sae.LogisticMixed)),
@@ -104,7 +108,8 @@ def _trials(
 ) -> Iterator[Any]:
     """Each model's coverage and score in each sample; NaN where it refused the sample."""
     units, truth = units.astype({case.outcome: float}).assign(unit=range(len(units))), None
-    for seed, survey in enumerate(case.surveys(units, samples)):
+    for seed in range(samples):
+        (survey,) = case.surveys(units, 1, seed)  # so that areas are dealt into strata afresh
         for name, entry in entries.items():
             try:
                 with collecting(silent=True):

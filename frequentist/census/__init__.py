@@ -80,7 +80,7 @@ class MultilevelFit(BatchFit[Multilevel]):
 
     def conditional_terms(self) -> Terms:
         g2, g3 = self._estimation_errors
-        return Terms(self.law.variance, g2, g3, np.zeros(()))
+        return Terms(self.law.variance, g2, g3, g3)
 
     def mse_terms(self) -> Terms:
         return replace(self.conditional_terms(), g1=self._leading)
@@ -96,8 +96,16 @@ class MultilevelFit(BatchFit[Multilevel]):
         return self.model.own_law(self.data, self.estimates, mse)
 
     def interval_law(self) -> Law:
-        """Areas differ so in their errors that an interval must follow the area's own data."""
-        return self.law_with(self.conditional_terms().total)
+        """Areas differ so in their errors that an interval must follow the area's own data.
+
+        Each variance is raised from its mode to its mean, which matters where it is barely seen.
+        """
+        points, width = self._points.copy(), self.parameters.coefficients.shape[1]
+        errors = np.sqrt(np.diagonal(self._covariance, axis1=1, axis2=2))
+        points[:, width:] = np.hypot(points, errors)[:, width:]
+        leading = self.model.target(self.data, self.model.parameters_at(points)).variance
+        g2, g3 = self._estimation_errors
+        return self.law_with(leading + g2 + 2 * g3)
 
     def explain_boundary(self) -> str:
         return (

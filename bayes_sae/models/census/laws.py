@@ -5,7 +5,7 @@ normal Z, because both follow the area's one effect.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,12 +26,19 @@ class Steps:
     """
 
     units: FloatArray
+    #: Whether an interval's ends go to the next value outwards, rather than to the nearest.
+    outward: bool = False
 
     def _at(self, counts: FloatArray, otherwise: FloatArray) -> FloatArray:
         return np.where(self.units > 0, counts / np.maximum(self.units, 1), otherwise)
 
     def nearest(self, values: FloatArray) -> FloatArray:
         return self._at(np.rint(values * self.units), values)
+
+    def end(self, values: FloatArray, probability: FloatArray | float) -> FloatArray:
+        """The end of an interval, from the unrounded law's quantile at ``probability``."""
+        push = self.outward * np.sign(probability - 0.5) * (0.5 - 1e-6)
+        return self._at(np.rint(values * self.units + push), values)
 
     def edge(self, values: FloatArray) -> FloatArray:
         """The largest number that rounds to at most each value."""
@@ -51,18 +58,15 @@ class Range:
     grain: FloatArray | None = None
     #: For an average, the share of each area that is not known from linked units.
     unknown: FloatArray | None = None
-    #: For a share of ones, the number of units that ``Steps`` takes.
-    units: FloatArray | None = None
-
-    @property
-    def steps(self) -> Steps | None:
-        return None if self.units is None else Steps(self.units)
+    #: For a share of ones, the values that it can take.
+    steps: Steps | None = None
 
     def take(self, areas: slice) -> "Range":
-        parts = (self.grain, self.unknown, self.units)
-        return Range(
-            self.low, self.high, *(part if part is None else part[areas] for part in parts)
+        grain, unknown = (
+            part if part is None else part[areas] for part in (self.grain, self.unknown)
         )
+        steps = self.steps and replace(self.steps, units=self.steps.units[areas])
+        return Range(self.low, self.high, grain, unknown, steps)
 
     def law(self, mean: FloatArray, variance: FloatArray) -> Law:
         """A continuous law, which also suits a mean of several areas."""
@@ -223,7 +227,7 @@ class _Rounded:
         return self.law.pdf(values)
 
     def quantile(self, probability: float) -> FloatArray:
-        return self.steps.nearest(self.law.quantile(probability))
+        return self.steps.end(self.law.quantile(probability), probability)
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
         law, units = self.law, self.steps.units

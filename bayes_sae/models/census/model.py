@@ -13,7 +13,7 @@ from bayes_sae.core.arrays import FloatArray, frozen
 from bayes_sae.core.errors import DataWarning, InputError, name_areas, warn
 from bayes_sae.models.base import Census, Model, Parameters
 from bayes_sae.models.census.agreement import compare_covariates
-from bayes_sae.models.census.laws import Range
+from bayes_sae.models.census.laws import Range, Steps
 from bayes_sae.models.census.pieces import excerpt
 from bayes_sae.models.census.sample import UnitSample
 from bayes_sae.models.census.study import Resurvey
@@ -173,12 +173,12 @@ class CensusModel(Model):
         """The targets' own distribution given the data, with these moments."""
         return self.range.own_law(mean, variance, self.known_part(data))
 
-    def _share_range(self) -> Range:
+    def _share_range(self, *, outward: bool = False) -> Range:
         """The range of a share of ones."""
         cells, units = self.census.cells, self.census.units
         whole = (units == np.rint(units)) & (self._columns.census_weight is None)
         grain = cells.total(cells.noise) / np.where(cells.covered > 0, cells.covered, 1) / 2
-        return Range(0.0, 1.0, grain, cells.covered, np.where(whole, units, 0))
+        return Range(0.0, 1.0, grain, cells.covered, Steps(np.where(whole, units, 0), outward))
 
     @property
     def density_of(self) -> str:

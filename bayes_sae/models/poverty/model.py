@@ -189,7 +189,9 @@ class PovertyModel(TransformedModel):
         self.line = indicator.line if isinstance(indicator, Average) else None
         cells, incomes = self.census.cells, self.units.response
         refuse_unsuitable(indicator, self.transform, self.settings["census_weight"])
-        self.range = range_of(indicator, self.transform, incomes.min(), self._share_range())
+        self.range = range_of(
+            indicator, self.transform, incomes.min(), self._share_range(outward=self.flexible)
+        )
         self.additive = isinstance(indicator, Average)
         self.bounds = (self.range.low, self.range.high)
         self._populations = simulated.Populations(

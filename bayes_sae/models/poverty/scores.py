@@ -29,19 +29,20 @@ _DEVIATIONS = np.geomspace(0.02, 4, 128)
 class NormalScores(Transform):
     """The k-th of n incomes has the score Φ⁻¹((k − ½)/n), and tied ones share their mean score.
 
-    The way back is linear between the ranks, and flat beyond them.
+    The way back is linear between the ranks, and flat beyond them. Both kinds of score are scaled
+    to a variance of 1, so that the model's margin gives back the sample's incomes despite any ties.
     """
 
     incomes: FloatArray = field(kw_only=True)  # (n,) in order
     scores: FloatArray = field(kw_only=True)  # (n,) of the ranks
-    shared: FloatArray = field(kw_only=True)  # (n,) of the incomes, with a variance of 1
+    shared: FloatArray = field(kw_only=True)  # (n,) of the incomes
 
     @classmethod
     def of(cls, responses: FloatArray) -> "NormalScores":
         incomes, count = np.sort(responses), len(responses)
         scores, ties = special.ndtri((np.arange(count) + 0.5) / count), pd.factorize(incomes)[0]
         shared = (np.bincount(ties, scores) / np.bincount(ties))[ties]
-        return cls(incomes=incomes, scores=scores / shared.std(), shared=shared / shared.std())
+        return cls(incomes=incomes, scores=scores / scores.std(), shared=shared / shared.std())
 
     @property
     def floor(self) -> float:

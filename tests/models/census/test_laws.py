@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from bayes_sae.models.census.laws import Range
+from bayes_sae.models.census.laws import Range, Steps
 
 MEANS = np.array([0.002, 0.1, 0.5, 0.9, 0.3])
 VARIANCES = np.array([1e-6, 0.004, 0.1, 1e-4, 0.0])
@@ -30,7 +30,7 @@ def test_the_interval_of_a_share_of_few_units_reaches_0():
 
 def shares(units, unknown=1.0):
     units = np.array([float(units)])
-    return Range(0.0, 1.0, 0.5 / units, np.array([unknown]), units)
+    return Range(0.0, 1.0, 0.5 / units, np.array([unknown]), Steps(units))
 
 
 @pytest.mark.parametrize(
