@@ -67,6 +67,8 @@ class Mixture:
     #: Where each draw of the parameters would cost a factorisation: joint draws of one data set's
     #: targets, (count, M), by a cheaper way.
     draw_targets: Callable[[int, np.random.Generator], FloatArray] | None = None
+    #: Whether a fit takes so long that no check should repeat it under each prior.
+    costly: bool = False
     #: Where targets are shares of few units: the values that the laws are to be rounded to.
     steps: "Steps | None" = None
 

@@ -1,7 +1,7 @@
 """A full Bayesian fit, with labels: what users hold, whichever engine made it."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, cast
 
@@ -41,6 +41,15 @@ class Source:
     #: the variance without its split into components.
     parameters: Callable[[], Parameters] | None
     scaled_prior: ScaledPrior | None = None
+    #: Makes the ``pm.Model`` whose every variable is in the ArviZ data, if there is one.
+    graph: Callable[[], Any] | None = None
+    #: The keywords ``priors`` and ``tails``, where they were given, as JSON values.
+    departures: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def own_effects(self) -> bool:
+        """Whether the effects are not the model's, so that only the targets' draws tell of them."""
+        return self.parameters is None or "tails" in self.departures
 
 
 class Posterior(Combinable, Summarised):
@@ -51,6 +60,7 @@ class Posterior(Combinable, Summarised):
         engine: ``"pymc"``, ``"exact"``, or ``"user"`` for draws from the user's own model.
         prior: The prior's name.
         prior_description: The whole prior in words, with its scales.
+        departures: The ``priors`` as text and the ``tails``, if either was given.
         seed: The seed that repeats this fit.
         mixture: The posterior as arrays, for code that works on batches.
     """
@@ -67,6 +77,7 @@ class Posterior(Combinable, Summarised):
         self.model: Model = mixture.model
         self.engine, self.seed = source.engine, source.seed
         self.prior, self.prior_description = source.prior, source.prior_description
+        self.departures = dict(source.departures)
 
     def _mean_like(self, values: FloatArray, name: str) -> pd.Series:
         return self.model.series(np.where(self._no_mean, np.nan, values[0]), name)
@@ -97,7 +108,7 @@ class Posterior(Combinable, Summarised):
         columns = {name: getattr(self._moments, name)[0] for name in names}
         frame = pd.DataFrame(columns, index=self.model.areas)
         frame.loc[self._no_variance, ["sampling", "coefficients"]] = np.inf
-        return frame * np.nan if self._source.parameters is None else frame
+        return frame * np.nan if self._source.own_effects else frame
 
     def intervals(
         self,
@@ -119,7 +130,7 @@ class Posterior(Combinable, Summarised):
         if method == "calibrated":
             if (prior := self._source.scaled_prior) is None:
                 raise InputError(
-                    "Draws of your own model cannot be refitted here. Calibrate it with "
+                    "Your own model, priors= or tails= cannot be refitted here. Calibrate it with "
                     "comparisons.PyMCMeasure."
                 )
             seed = settle_seed(self.seed if seed is None else seed)
@@ -163,7 +174,7 @@ class Posterior(Combinable, Summarised):
 
     def _draw(self, count: int, rng: np.random.Generator) -> FloatArray:
         combining.need_joint(self.mixture)
-        if self._source.parameters is None:
+        if self._source.own_effects:
             return combining.Joints.of(self.mixture, self.model.data).draw(count, rng)
         if self.mixture.draw_targets is not None:
             return self.mixture.draw_targets(count, rng)

@@ -84,7 +84,7 @@ def integrate(model: CensusModel, data: FloatArray, place: Placing, study_nodes:
     def run(count: int) -> tuple[Mixture, float]:
         mixture = tabulate(model, data, *place(count, True))
         error = moments(mixture).largest_relative_mcse(np.ones_like(model.sampled))
-        return mixture, error / _ACCURACY
+        return mixture, (error / _ACCURACY) ** 0.7  # Sobol points gain faster than random ones
 
     most = min(_MOST_WORK // len(model.census.cells), _MOST_NODES)
     return until_accurate(run, _FEWEST_NODES, most)

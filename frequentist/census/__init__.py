@@ -7,7 +7,6 @@ is measured by moving them one standard error each way along each of its axes (K
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -27,8 +26,6 @@ def _penalty(model: Multilevel, method: str) -> Penalty | None:
 
 @dataclass(frozen=True)
 class MultilevelFit(BatchFit[Multilevel]):
-    refits_each_area: ClassVar[bool] = True
-
     @property
     def strictly_positive(self) -> bool:
         return self.method == "penalised"

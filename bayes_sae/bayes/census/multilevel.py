@@ -4,7 +4,7 @@ The coefficients and the logs of the deviations are importance sampled, from abo
 named prior is that of the area variance; every other deviation keeps its default.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -104,7 +104,7 @@ def integrate(
 
     degrees = np.repeat(_DEGREES, [width, len(model.deviations)])
     proposal = Proposal(np.where(usable, mode, np.nan), covariance, degrees)
-    return tabulated.by_importance(model, data, target, proposal, rng)
+    return replace(tabulated.by_importance(model, data, target, proposal, rng), costly=True)
 
 
 def draw_prior(

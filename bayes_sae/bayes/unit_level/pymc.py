@@ -41,14 +41,20 @@ def _partial_correlation(place: int, shape: float) -> Any:
 
 def _relative_root(model: UnitLevelModel, prior: ScaledPrior) -> Matrix:
     """Add the prior of Λ to the graph, and return its Cholesky factor."""
-    count, shapes = model.effects.count, partial_shapes(model)
-    if count == 1:
+    if model.effects.count == 1:
         return [[pt.sqrt(spread_variable(prior))]]
-    partials = (_partial_correlation(place, shape) for place, shape in enumerate(shapes))
-    root: Matrix = [[0] * count for _ in range(count)]
-    for row in range(count):
+    deviations = []
+    for row in range(model.effects.count):
         with pm.Model(f"effect_{row}"):
-            left = pt.sqrt(spread_variable(prior))
+            deviations.append(pt.sqrt(spread_variable(prior)))
+    return with_correlations(model, deviations)
+
+
+def with_correlations(model: UnitLevelModel, deviations: list[Any]) -> Matrix:
+    """Add any correlations' prior, and return the Cholesky factor of the effects' covariance."""
+    partials = (_partial_correlation(*item) for item in enumerate(partial_shapes(model)))
+    root: Matrix = [[0] * len(deviations) for _ in deviations]
+    for row, left in enumerate(deviations):
         for column in range(row * model.effects.correlated):
             partial = next(partials)
             root[row][column], left = left * partial, left * pt.sqrt(1 - partial**2)
@@ -133,24 +139,27 @@ def _likelihood(model: UnitLevelModel, relative: Matrix, unit_variance: Any) -> 
     return working
 
 
-def _weighted_coefficients(
-    sample: WeightedSample, data: FloatArray, ratio: Any, unit_variance: Any
+def weighted_coefficients(
+    sample: WeightedSample, data: FloatArray, ratio: Any, unit_variance: Any, held: Any = _data
 ) -> Any:
-    """Coefficients that are normal about the weighted estimate. No density depends on them."""
-    noise, means = _data("direct_noise", sample.direct_noise), _data("means", sample.direct_design)
-    mass, shrinkage = _data("mass", sample.mass), noise / (noise + ratio)
+    """Coefficients that are normal about the weighted estimate. No density depends on them.
+
+    ``held`` puts named numbers in the graph.
+    """
+    noise, means = held("direct_noise", sample.direct_noise), held("means", sample.direct_design)
+    mass, shrinkage = held("mass", sample.mass), noise / (noise + ratio)
 
     def between(factors: Any, left: Any) -> Any:
         return (factors[:, None, None] * left[:, :, None] * means[:, None]).sum(axis=0)
 
-    mixed = between(shrinkage, _data("skew", sample.skew))
-    middle = _data("weighted_noise", sample.noise) + between(shrinkage * mass**2 * noise, means)
+    mixed = between(shrinkage, held("skew", sample.skew))
+    middle = held("weighted_noise", sample.noise) + between(shrinkage * mass**2 * noise, means)
     root = pt.linalg.cholesky(unit_variance * (middle + mixed + mixed.T))
-    pulls = mass * shrinkage * _data("weighted_means", sample.direct_means(data))
-    moments = _data("weighted_cross", sample.cross(data).sum(axis=0))
+    pulls = mass * shrinkage * held("weighted_means", sample.direct_means(data))
+    moments = held("weighted_cross", sample.cross(data).sum(axis=0))
     moments += (pulls[:, None] * means).sum(axis=0)
     moments += (root * pm.Normal("weighted_scores", shape=sample.width)).sum(axis=1)
-    gram = _data("weighted_spread", sample.spread) + between(mass * shrinkage, means)
+    gram = held("weighted_spread", sample.spread) + between(mass * shrinkage, means)
     return pt.linalg.solve(gram, moments, b_ndim=1)
 
 
@@ -184,7 +193,7 @@ def build(model: UnitLevelModel, prior: ScaledPrior) -> pm.Model:
         pm.Deterministic("unit_variance", unit_variance)
         working = _likelihood(model, relative, unit_variance)
         if isinstance(sample := model.sample, WeightedSample):
-            working = _weighted_coefficients(sample, model.data[0], relative[0][0], unit_variance)
+            working = weighted_coefficients(sample, model.data[0], relative[0][0], unit_variance)
         working = pm.Deterministic("working_coefficients", working)
 
         free = [relative[a][b] for a, b in zip(*model.effects.entries, strict=True)]
