@@ -47,10 +47,8 @@ plugins:
 nav:
   - Start here: index.md
   - From what you have:
-      - A published table: guides/published-table.md
       - A survey: guides/survey.md
       - A survey and a census: guides/survey-and-census.md
-      - Counts: guides/counts.md
       - A map: guides/map.md
       - Several years: guides/several-years.md
       - R: r-users.md

@@ -7,7 +7,6 @@ import argparse
 import os
 import sys
 import warnings
-from pathlib import Path
 
 # Before NumPy loads, here and in every process started from here.
 os.environ |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -36,10 +35,7 @@ def main() -> int:
     parser.add_argument("--seconds", type=float, default=2, help="CPU time to repeat each task for")
     parser.add_argument("--python", default=sys.executable, help="the Python that has the peers")
     parser.add_argument("--targets-only", action="store_true", help="skip peers with no target")
-    parser.add_argument("--release", type=Path, help="a checkout of commit b32b432 to compare with")
     options = vars(parser.parse_args())
-    if (release := options.pop("release")) and not (release / "comparisons").is_dir():
-        parser.error(f"{release} is not a checkout. Make one: git worktree add {release} b32b432")
     parts = options.pop("parts") or names
     if unknown := [part for part in parts if part not in names]:
         parser.error(f"there is no part {unknown[0]!r}. Choose from {', '.join(names)}.")
@@ -68,7 +64,7 @@ def main() -> int:
     if "combinations" in parts:
         missed += report.show("Means and benchmarking", combinations.COLUMNS, combinations.rows())
     if "waits" in parts:
-        missed += report.show("Counts and the command", waits.COLUMNS, waits.rows(release))
+        missed += report.show("Counts and the command", waits.COLUMNS, waits.rows())
     if "publish" in parts:
         missed += report.show("A plan", waits.COLUMNS, publishing.rows())
     if "start-pymc" in parts:

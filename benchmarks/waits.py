@@ -1,4 +1,4 @@
-"""What a user waits for: a PyMC fit in a fresh process, count posteriors, studies and the command.
+"""What a user waits for: a PyMC fit in a fresh process, count posteriors and ``--help``.
 
 Every figure is CPU seconds. The two sides of a ratio take turns, so that a slow spell of the
 machine falls on both.
@@ -36,31 +36,20 @@ bayes_sae.fit(model, "pymc", seed=int(sys.argv[3]), progress=False).to_frame()
 #: The most that each example's fit may cost, in imports of PyMC.
 _PYMC_LIMITS = {"milk": 1.75, "corn": 1.75, "sids": 3, "tokyo": 3}
 
-_STUDY = """
-import sys, time, comparisons
-from bayes_sae import datasets
-model = datasets.example(sys.argv[1])
-options = {"seed": 1, "progress": False, "sweep": None if sys.argv[2] == "default" else False}
-comparisons.calibrate(model, replicates=20, **options | {"sweep": False})
-start = time.process_time()
-comparisons.calibrate(model, replicates=1000, **options)
-print(time.process_time() - start)
-"""
 
-
-def _python(*arguments: str, root: Path = _ROOT, **variables: str) -> tuple[float, str]:
-    """The CPU seconds and the output of a process that imports the checkout at ``root``."""
+def _python(*arguments: str, **variables: str) -> tuple[float, str]:
+    """The CPU seconds and the output of a process that imports this checkout."""
     before = os.times()
     done = subprocess.run(
         [sys.executable, *arguments],
-        cwd=root,
-        env=os.environ | {"PYTHONPATH": str(root), **variables},
+        cwd=_ROOT,
+        env=os.environ | {"PYTHONPATH": str(_ROOT), **variables},
         capture_output=True,
         text=True,
         check=False,
     )
     if done.returncode:
-        raise RuntimeError(f"A process in {root} failed:\n{done.stderr[-2000:]}")
+        raise RuntimeError(f"A process failed:\n{done.stderr[-2000:]}")
     return sum(os.times()[2:4]) - sum(before[2:4]), done.stdout + done.stderr
 
 
@@ -110,38 +99,6 @@ def count_posteriors() -> Iterator[Row]:
         yield Row(("The same with its intervals", duration(full + intervals), "", ratio))
 
 
-def against_release(release: Path | None) -> Iterator[Row]:
-    """A default study now adds 500 replicates at other truths, so it is timed apart."""
-
-    def study(name: str, root: Path, truths: str = "one") -> float:
-        return float(_python("-W", "ignore", "-c", _STUDY, name, truths, root=root)[1])
-
-    def command(root: Path) -> float:
-        with tempfile.TemporaryDirectory() as out:
-            line = ["compare", "--example", "milk", "--engine", "exact", "--out", out]
-            seconds = _python("-m", "comparisons", *line, root=root)[0]
-            if not Path(out, "report.html").exists():
-                raise RuntimeError(f"The command in {root} wrote no report.")
-            return seconds
-
-    jobs: dict[str, tuple[Callable[[Path], float], float, int]] = {
-        "Study of sids, 1,000 replicates": (partial(study, "sids"), 0.2, 3),
-        "Study of tokyo, 1,000 replicates": (partial(study, "tokyo"), 0.2, 1),
-        "The command on milk, exact engine, with the report": (command, 0.5, 3),
-    }
-    for what, (job, limit, rounds) in jobs.items():
-        if release is None:
-            yield Row((what, "skipped: no --release"))
-            continue
-        pairs = [(job(_ROOT), job(release.resolve())) for _ in range(rounds)]
-        now, before = np.median(pairs, axis=0)
-        yield _ratio(what, now, "the release", before, limit)
-    for name in ("sids", "tokyo"):
-        yield Row(
-            (f"Default study of {name}, at three truths", duration(study(name, _ROOT, "default")))
-        )
-
-
 def help_imports() -> Row:
     log = _python("-X", "importtime", "-m", "comparisons", "--help")[1]
     loaded = {line.rpartition("|")[2].strip() for line in log.splitlines()}
@@ -150,7 +107,6 @@ def help_imports() -> Row:
     return Row(("`bayes-sae --help` imports SciPy or pandas", *cells), not heavy)
 
 
-def rows(release: Path | None) -> Iterator[Row]:
+def rows() -> Iterator[Row]:
     yield help_imports()
     yield from count_posteriors()
-    yield from against_release(release)

@@ -17,6 +17,7 @@ import argparse
 import logging
 import os
 import re
+import runpy
 import shlex
 import shutil
 import sys
@@ -181,6 +182,8 @@ def build_site(notebooks: dict[str, NotebookNode]) -> None:
         shutil.copytree(DOCS, pages, ignore=shutil.ignore_patterns("*.py", "__pycache__", ".*"))
         for name, notebook in notebooks.items():
             write_page(notebook, pages / "notebooks" / f"{name}.md")
+        with (pages / "api.md").open("a", encoding="utf-8") as api:
+            api.write(runpy.run_path(str(DOCS / "generated.py"))["docstrings"]())
         for page in pages.rglob("*.md"):
             text = page.read_text(encoding="utf-8")
             page.write_text(text.replace(".ipynb)", ".md)"), encoding="utf-8")
