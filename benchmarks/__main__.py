@@ -64,7 +64,7 @@ def main() -> int:
     if "combinations" in parts:
         missed += report.show("Means and benchmarking", combinations.COLUMNS, combinations.rows())
     if "waits" in parts:
-        missed += report.show("Counts and the command", waits.COLUMNS, waits.rows())
+        missed += report.show("Waits", waits.COLUMNS, waits.rows())
     if "publish" in parts:
         missed += report.show("A plan", waits.COLUMNS, publishing.rows())
     if "start-pymc" in parts:

@@ -66,6 +66,13 @@ JOBS = (
         (Peer("sae", _CONVERGED, 1), *_OTHER_AREA_PEERS),
     ),
     Job(
+        "area-1000",
+        "Fay-Herriot REML with MSE, 1,000 areas",
+        "area_reml",
+        partial(designs.area_level, 1000),
+        (Peer("sae", _CONVERGED),),
+    ),
+    Job(
         "area-3143",
         "Fay-Herriot REML with MSE, 3,143 areas",
         "area_reml",

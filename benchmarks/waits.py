@@ -1,4 +1,4 @@
-"""What a user waits for: a PyMC fit in a fresh process, count posteriors and ``--help``.
+"""What a user waits for: a PyMC fit in a fresh process, posteriors, saving and ``--help``.
 
 Every figure is CPU seconds. The two sides of a ratio take turns, so that a slow spell of the
 machine falls on both.
@@ -13,10 +13,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import bayes_sae
+import comparisons
 import frequentist
-from benchmarks import designs
+from benchmarks import designs, space_time
 from benchmarks.report import Row, duration
 from benchmarks.worker import timed
 
@@ -99,6 +101,53 @@ def count_posteriors() -> Iterator[Row]:
         yield Row(("The same with its intervals", duration(full + intervals), "", ratio))
 
 
+def survey_means() -> Iterator[Row]:
+    """The exact fit of a model that is already built."""
+
+    def fit(kind: type[bayes_sae.Model], areas: int, outcome: str) -> Callable[[], object]:
+        rng, area = np.random.default_rng(8), np.repeat(np.arange(areas), 9)
+        table = pd.DataFrame({"area": range(areas), "x": rng.normal(size=areas), "units": 200})
+        level = np.exp(0.2 * table["x"] + 0.2 * rng.normal(size=areas)).to_numpy()
+        records = pd.DataFrame({"area": area, "mean": rng.gamma(2, level[area]), "w": 200 / 9})
+        survey = bayes_sae.Survey(records.assign(share=1 * (records["mean"] > 3)), weights="w")
+        tables = {"area": "area", "population": table, "population_size": "units"}
+        return partial(bayes_sae.fit, kind(f"{outcome} ~ x", survey, **tables), "exact", seed=1)
+
+    sizes = [
+        (bayes_sae.FayHerriot, 131),
+        (bayes_sae.SurveyMeans, 131),
+        (bayes_sae.SurveyMeans, 1310),
+    ]
+    for outcome in ("mean", "share"):
+        calls = [fit(*size, outcome) for size in sizes]
+        plain, small, large = np.median([[timed(call)[0] for call in calls] for _ in range(15)], 0)
+        yield _ratio(f"SurveyMeans of a {outcome}, 131 areas", small, "FayHerriot", plain, 10)
+        yield _ratio("The same, 1,310 areas", large, "131 areas", small, 12)
+
+
+def after_the_fit() -> Iterator[Row]:
+    """Saving and ranking a large comparison, against multiples of the comparison, plus 2 s."""
+    columns, maps = {"area": "area", "variance": "D"}, space_time.mapped(3000)
+    spatial = partial(bayes_sae.SpatialFayHerriot, designs.FORMULA, **maps, **columns)
+    models: dict[str, Callable[[], bayes_sae.Model]] = {
+        "SAR": spatial,
+        "BYM2": partial(spatial, structure="bym2"),
+        "Rao-Yu": partial(
+            bayes_sae.RaoYu, designs.FORMULA, **space_time.panel(3000), **columns, time="year"
+        ),
+    }
+    for name, build in models.items():
+        compare, result = timed(partial(comparisons.compare, build(), engine="exact", seed=1))
+        with tempfile.TemporaryDirectory() as out:
+            save = timed(partial(result.save, out))[0]
+        yield _ratio(
+            f"`save` of {name}, 3,000 areas", save, "2 × `compare` + 2 s", 2 * compare + 2, 1
+        )
+        yield _ratio(
+            "Its `ranks`", timed(result.ranks)[0], "3 × `compare` + 2 s", 3 * compare + 2, 1
+        )
+
+
 def help_imports() -> Row:
     log = _python("-X", "importtime", "-m", "comparisons", "--help")[1]
     loaded = {line.rpartition("|")[2].strip() for line in log.splitlines()}
@@ -110,3 +159,5 @@ def help_imports() -> Row:
 def rows() -> Iterator[Row]:
     yield help_imports()
     yield from count_posteriors()
+    yield from survey_means()
+    yield from after_the_fit()

@@ -1,4 +1,4 @@
-"""The parts of the manual that come from the code. ``python docs/generated.py`` renews the table."""
+"""The parts of the manual that come from the code. Run this file to renew the table."""
 
 import pkgutil
 import re
