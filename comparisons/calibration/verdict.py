@@ -227,7 +227,7 @@ def judge(evidence: Evidence, advice: Recommendation, scope: str) -> VerdictReco
     opening = f"Verdict: no measure can be recommended{proviso and f', even {proviso}'}. "
     opening += f"{judged.nearest()} {REPAIR}"
     if best is not None:
-        ties = advice["tied"] and f"tied with {_and(advice['tied'])}"
+        ties = f"tied with {_and(advice['tied'])}" if advice["tied"] else ""
         opening = f"Verdict: report {', '.join(filter(None, [best, ties, proviso]))}."
         opening += _how_to_get(best)
     lines = [
