@@ -48,8 +48,8 @@ class Source:
 
     @property
     def own_effects(self) -> bool:
-        """Whether the effects are not the model's, so that only the targets' draws tell of them."""
-        return self.parameters is None or "tails" in self.departures
+        """Whether the posterior is only draws of the targets, with no law given the parameters."""
+        return self.parameters is None or self.graph is not None
 
 
 class Posterior(Combinable, Summarised):

@@ -15,6 +15,7 @@ from bayes_sae.core import arrays
 from bayes_sae.core.arrays import FloatArray, IntArray, take_rows
 from bayes_sae.core.errors import choose
 from bayes_sae.models.base import Parameters
+from bayes_sae.models.laws import Law
 from bayes_sae.models.unit_level.clustered import ClusteredError
 from bayes_sae.models.unit_level.prediction import Targets
 from bayes_sae.models.unit_level.shares import Shares
@@ -124,6 +125,17 @@ class ClusteredFit(BatchFit[ClusteredError]):
 
     def conditional_terms(self) -> Terms:
         return replace(self._own_terms[0], g3=self._own_terms[1])
+
+    def interval_law(self) -> Law:
+        """An area variance within a standard error of 0 is raised to that error.
+
+        Clusters leave it poorly determined, and an interval about an estimate near 0 collapses.
+        """
+        model, terms, raised = self.model, self.mse_terms(), self._ratios.copy()
+        raised[:, 0] = np.maximum(raised[:, 0], np.sqrt(self._dispersion_covariance[:, 0, 0]))
+        g1 = model.linear(model.targets, model.shares, raised).variance * self._unit
+        total = np.where(terms.total > 0, terms.total, terms.uncorrected)
+        return self.law_with(total + np.maximum(g1 - terms.g1, 0))
 
     def mixed_effect(self, fixed: FloatArray, random: FloatArray) -> tuple[FloatArray, Terms]:
         """The predictor of h'β + λv in every area, (R, M), and its second-order MSE."""

@@ -129,7 +129,7 @@ class CensusModel(Model):
 
     def in_all_areas(self, values: FloatArray, fill: float = 0.0) -> FloatArray:
         """(..., m) to (..., M)."""
-        full = np.full((*values.shape[:-1], len(self.areas)), fill)
+        full = np.full((*values.shape[:-1], len(self.areas)), fill, dtype=float)
         full[..., self.fitted] = values
         return full
 

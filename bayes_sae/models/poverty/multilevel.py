@@ -32,6 +32,7 @@ from bayes_sae.models.poverty.varying import (
     Products,
     VaryingRegression,
 )
+from bayes_sae.models.unit_level.clusters import effective_weights
 
 #: The variances, in the order of ``Deviations``.
 _NAMES = (
@@ -71,7 +72,8 @@ class MultilevelPoverty(Multilevel, PovertyModel):
                 "effect. Leave them out."
             )
         self._rough_fit()  # which refuses a sample that can determine no model
-        self.transform = NormalScores.of(self.units.response)
+        weights = effective_weights(self.units.weights, self.units.codes)
+        self.transform = NormalScores.of(self.units.response, weights)
         scores = CovariateScores.read(census, self.units, columns)
         self._scored = [self.units.formula.names[place] for place in scores.tables]
         if apart := [j for j, (_, values) in scores.tables.items() if np.ptp(values[1:-1]) == 0]:

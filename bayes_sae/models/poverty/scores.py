@@ -38,11 +38,15 @@ class NormalScores(Transform):
     shared: FloatArray = field(kw_only=True)  # (n,) of the incomes
 
     @classmethod
-    def of(cls, responses: FloatArray) -> "NormalScores":
-        incomes, count = np.sort(responses), len(responses)
-        scores, ties = special.ndtri((np.arange(count) + 0.5) / count), pd.factorize(incomes)[0]
-        shared = (np.bincount(ties, scores) / np.bincount(ties))[ties]
-        return cls(incomes=incomes, scores=scores / scores.std(), shared=shared / shared.std())
+    def of(cls, responses: FloatArray, weights: FloatArray) -> "NormalScores":
+        """With ``weights``, the ranks are those of the population that the sample stands for."""
+        distinct, codes, counts = np.unique(responses, return_inverse=True, return_counts=True)
+        ties = np.repeat(np.arange(len(distinct)), counts)
+        shares = (np.bincount(codes, weights) / counts / weights.sum())[ties]
+        scores = special.ndtri(np.cumsum(shares) - shares / 2)
+        shared = (np.bincount(ties, scores) / counts)[ties]
+        scores, shared = (item / (shares @ item**2) ** 0.5 for item in (scores, shared))
+        return cls(incomes=distinct[ties], scores=scores, shared=shared)
 
     @property
     def floor(self) -> float:
