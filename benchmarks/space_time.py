@@ -1,4 +1,4 @@
-"""The spatial model against R's sae, and how the spatial and temporal models grow."""
+"""Maps against R's sae and mgcv, and how the spatial and temporal models grow."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -56,9 +56,45 @@ JOB = Job(
 )
 
 
+def mapped_panel(areas: int, years: int = 5) -> Tables:
+    """That map's effects, plus a series in each area with correlation 0.5."""
+    rng, tables = np.random.default_rng(8), mapped(areas)
+    table = tables["data"].merge(pd.DataFrame({"year": range(years)}), how="cross")
+    lags = np.abs(np.subtract.outer(range(years), range(years)))
+    series = rng.multivariate_normal(np.zeros(years), 0.5**lags / 2, areas).ravel()
+    table["y"] += series + rng.normal(0, np.sqrt(table["D"]))
+    return tables | {"data": table}
+
+
+def mapped_counts(areas: int) -> Tables:
+    """About eight cases an area, whose log rates follow that map's estimates."""
+    rng, tables = np.random.default_rng(9), mapped(areas)
+    table = tables["data"].assign(n=rng.uniform(100, 900, areas))
+    return tables | {"data": table.assign(y=rng.poisson(table["n"] * np.exp(table["y"] / 3 - 4.5)))}
+
+
+JOBS = (
+    JOB,
+    Job(
+        "space-time",
+        "Space and time REML, 1,000 areas by 5 years",
+        "space_time",
+        partial(mapped_panel, 1000),
+        (Peer("sae", {"estimate": 1e-3}, 100),),
+    ),
+    Job(
+        "mapped-counts",
+        "BYM2 Poisson REML, 2,000 areas",
+        "mapped_counts",
+        partial(mapped_counts, 2000),
+        (Peer("mgcv", {"estimate": 1e-2}, 50),),
+    ),
+)
+
+
 def against_sae(**options: Any) -> Iterator[Row]:
     """Rows under ``race.COLUMNS``."""
-    return race.race(JOB, **options)
+    return (row for job in JOBS for row in race.race(job, **options))
 
 
 def _fit(kind: Any, options: dict[str, str], tables: Tables) -> Any:

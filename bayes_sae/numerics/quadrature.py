@@ -80,6 +80,15 @@ def gauss_rules(
     return rules
 
 
+def _monomials(points: FloatArray, weights: FloatArray, degree: int) -> FloatArray:
+    """Every product of up to ``degree`` standardised coordinates: (products, K)."""
+    centred = points - np.average(points, 0, weights)
+    scores = centred / np.sqrt(np.average(centred**2, 0, weights) + 1e-300)
+    factors = np.column_stack([scores, np.ones(len(points))]).T
+    choices = combinations_with_replacement(range(len(factors)), degree)
+    return np.array([factors[list(choice)].prod(axis=0) for choice in choices])
+
+
 def fewer_nodes(
     points: FloatArray, weights: FloatArray, degree: int
 ) -> tuple[IntArray, FloatArray]:
@@ -90,27 +99,35 @@ def fewer_nodes(
     from scipy.optimize import nnls  # slow to import
 
     used = np.flatnonzero(weights > 0)
-    centred, weights = points[used] - weights[used] @ points[used], weights[used]
-    scores = centred / np.sqrt(weights @ centred**2 + 1e-300)
-    choices = combinations_with_replacement(range(points.shape[1] + 1), degree)
-    if math.comb(points.shape[1] + degree, degree) >= len(used):
+    weights = weights[used]
+    powers = _monomials(points[used], weights, degree)
+    if len(powers) >= len(used):
         return used, weights / weights.sum()
-    factors = np.column_stack([scores, np.ones(len(used))]).T
-    powers = np.array([factors[list(choice)].prod(axis=0) for choice in choices])
     # In this basis the moments are orthonormal, and light points are the last to be taken.
     basis = np.linalg.qr((powers * np.sqrt(weights)).T).Q.T
     found = nnls(basis, basis @ np.sqrt(weights), maxiter=50 * len(basis))[0] * np.sqrt(weights)
     return used[found > 0], found[found > 0] / found.sum()
 
 
-def fewer_in_each_set(
-    points: FloatArray, weights: FloatArray, sets: IntArray, degree: int
+def thin_each_set(
+    points: FloatArray, weights: FloatArray, sets: IntArray, count: int
 ) -> tuple[IntArray, FloatArray]:
-    """The same for each set of a random sample, so that their scatter still gives its error."""
+    """About ``count`` points from each set of a random sample, with nearly its first two moments.
+
+    They are resampled evenly, so no other moment is biased, and the scatter between the sets still
+    gives the error.
+    """
     kept, masses = [], []
     for label in np.unique(sets[weights > 0]):
         own = np.flatnonzero(sets == label)
-        found, shares = fewer_nodes(points[own], weights[own] / weights[own].sum(), degree)
+        own = own[np.argsort(points[own, 0])]
+        total, powers = weights[own].sum(), _monomials(points[own], weights[own], 2)
+        found = np.searchsorted(np.cumsum(weights[own]), total * (np.arange(count) + 0.5) / count)
+        found, times = np.unique(found, return_counts=True)
+        shares, chosen = times / count, powers[:, found]
+        gaps = powers @ weights[own] / total - chosen @ shares
+        tilt = np.linalg.lstsq((chosen * shares) @ chosen.T, gaps)[0] @ chosen
+        shares = shares * np.maximum(1 + tilt, 0.01)
         kept.append(own[found])
-        masses.append(shares * weights[own].sum())
+        masses.append(total * shares / shares.sum())
     return np.concatenate(kept), np.concatenate(masses)

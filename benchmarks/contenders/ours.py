@@ -41,6 +41,20 @@ def spatial_reml(tables: Tables) -> Answers:
     return _reml(bayes_sae.SpatialFayHerriot(FORMULA, **tables, variance="D", area="area"))
 
 
+def space_time(tables: Tables) -> Answers:
+    keywords = {"variance": "D", "area": "area", "time": "year", "effects": ["sar", "ar1"]}
+    estimates = frequentist.fit(bayes_sae.AreaMixed(FORMULA, **tables, **keywords)).estimates
+    return lambda: {"estimate": estimates}
+
+
+def mapped_counts(tables: Tables) -> Answers:
+    """The estimates are timed, but the modes are compared, since mgcv has only those."""
+    model = bayes_sae.AreaMixed(FORMULA, **tables, exposure="n", area="area", effects=["bym2"])
+    fit = frequentist.fit(model)
+    problem, means = model.engine.problem(model.data, fit.batch.parameters.dispersion), fit.estimates
+    return lambda: {"estimate": problem.at_mode().mean[0], "mean": means}
+
+
 def unit_reml(tables: Tables) -> Answers:
     return _reml(_unit_model(tables))
 

@@ -33,7 +33,27 @@ hbsae_unit <- function(method) {
 hbsae_answers <- function(fit) list(estimate = EST(fit), naive_mse = MSE(fit), variance = MSE(fit))
 
 tasks <- list(
+  mgcv = list(
+    mapped_counts = function() {
+      pairs <- table_of("neighbours")
+      data$place <- data$own <- factor(data$area)
+      map <- list(nb = split(pairs$other, factor(pairs$area, levels(data$place))))
+      model <- update(fixed, ~ . + offset(log(n)) + s(place, bs = "mrf", xt = map) + s(own, bs = "re"))
+      # gam refuses more coefficients than rows, so each is split in two, which changes no likelihood.
+      halves <- transform(rbind(data, data), n = n / 2, y = c(floor(data$y / 2), ceiling(data$y / 2)))
+      environment(model) <- environment()
+      fit <- gam(model, poisson, halves, method = "REML")
+      list(estimate = (fit$linear.predictors - log(halves$n))[seq_len(nrow(data))])
+    }
+  ),
   sae = list(
+    space_time = function() {
+      areas <- max(data$area)
+      links <- matrix(0, areas, areas)
+      links[as.matrix(table_of("neighbours"))] <- 1
+      fit <- eblupSTFH(fixed, areas, nrow(data) / areas, D, links / rowSums(links), data = data)
+      list(estimate = fit$eblup)
+    },
     area_reml = function() {
       fit <- mseFH(fixed, D, data = data)
       list(estimate = fit$est$eblup, mse = fit$mse)

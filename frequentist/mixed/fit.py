@@ -50,6 +50,12 @@ class Guarded(BatchFit[AreaMixed]):
 
     refits_each_area = False
 
+    def with_data(self, data: FloatArray) -> Self:
+        """Counts set their own weights, so each data set of them needs a row of parameters."""
+        if self.model.discrete and len(self.parameters) == 1:
+            return replace(self, data=data, parameters=self.parameters.repeat(len(data)))
+        return replace(self, data=data)
+
     def overcorrected(self, terms: Terms) -> BoolArray:
         guarded = terms.guarded if isinstance(terms, GuardedTerms) else np.nan
         return super().overcorrected(terms) | ~np.isnan(guarded)
@@ -119,7 +125,7 @@ class MixedFit(Guarded):
         return None if self.model.discrete else self.at(self.model, self.method, data, dispersion)
 
     def with_data(self, data: FloatArray) -> Self:
-        other = replace(self, data=data)
+        other = super().with_data(data)
         if not self.model.discrete:
             linear = replace(self.linear, working=self.model.engine.likelihood.working(data))
             vars(other).update(linear=linear, sampling=self.sampling)
@@ -174,7 +180,7 @@ class MixedFit(Guarded):
         """g3 given each area's own data, (R, M), and the mean score given them, (R, M, k)."""
         parts, sampling = [], self.sampling
         for rows in self.spans(self.model.engine.covariance.places.shape[1]):
-            offset = self.parameters.coefficients[rows] @ self.model.design.basis.T
+            offset = take_rows(self.parameters.coefficients, rows) @ self.model.design.basis.T
             own = (sampling.covariance[rows], sampling.g3[rows], sampling.own[rows])
             parts.append(conditional.given_own_data(self.approximation(rows), offset, *own))
         g3, scores = map(np.concatenate, zip(*parts, strict=True))

@@ -24,13 +24,13 @@ from bayes_sae.numerics.newton import (
     newton_rule,
     positive_inverse,
 )
-from bayes_sae.numerics.quadrature import fewer_in_each_set, fewer_nodes
+from bayes_sae.numerics.quadrature import thin_each_set, fewer_nodes
 
 #: A batch's lattice is fitted to the modes of this many of its posteriors, and then filled for all.
 _SCOUTS = 12
 #: One data set gets the finer rule if a factorisation holds no more values than this.
 _AFFORDABLE = 100_000
-#: Beyond this many nodes times targets, a few nodes with the same moments stand for the lattice.
+#: Beyond this many nodes times targets, a few nodes with the same moments stand for a coarse lattice.
 _CONDENSED = 2**20
 #: No node's log spread lies further than this above the data's own, where digits run out.
 _REACH, _COUNTS_REACH = 25.0, 7.0
@@ -140,7 +140,7 @@ def _on_lattice(posteriors: _Posteriors, prior: ScaledPrior) -> Mixture:
     spread, dispersion = np.exp(points[first, 0])[None, plane], posteriors.settle(points[None])[0]
     scatter = _Scatter(model.dispersion, grid, nodes, weights)
     whole = mix(model, data, dispersion, weights, spread=spread, scatter=scatter, table=table)
-    if len(data) > 1 or table is not None or weights.size * len(model.areas) <= _CONDENSED:
+    if len(data) > 1 or precise or table is not None or weights.size * len(model.areas) <= _CONDENSED:
         return whole
     kept, masses = fewer_nodes(smooth_features(model, dispersion[0], weights[0]), weights[0], 5)
     return replace(
@@ -181,8 +181,9 @@ def _one_by_importance(
         nonlocal corrected
         sample = proposal.sample(target, count, rng, alone=True)
         nodes, weights = posteriors.settle(sample.points)[0], sample.weights
-        features, degree = smooth_features(model, nodes[0], weights[0]), 2 + (nodes.shape[2] < 6)
-        kept, masses = fewer_in_each_set(features, weights[0], sample.sets, degree)
+        features = smooth_features(model, nodes[0], weights[0])
+        each = max(count // importance.SETS // 4, 16)
+        kept, masses = thin_each_set(features, weights[0], sample.sets, each)
         logs, table = posteriors.with_table(sample.points[:, kept])
         gains = np.nan_to_num(logs[0] - sample.kept[kept], nan=-np.inf)
         rough, masses = masses, importance.normalise(np.log(masses) + gains)

@@ -1,7 +1,8 @@
 """The posterior given the dispersion, with the coefficients and the effects integrated out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,13 @@ from bayes_sae.models.mixed.elimination import Precision
 from bayes_sae.models.mixed.laplace import Approximation, Marginals, Regression
 from bayes_sae.models.mixed.laws import CorrelatedJoint, Remaining, at_errors, law_of
 from bayes_sae.models.mixed.model import AreaMixed
-from bayes_sae.numerics.quadrature import fewer_nodes
+from bayes_sae.numerics.quadrature import thin_each_set, fewer_nodes
 
 #: The most conditional means that are held at once.
 HELD = 2**24
+#: The largest block of linked targets that a PyMC graph factors densely.
+MOST_INTEGRATED = 200
+_RUNS = 32
 
 #: Draws a dispersion near each of some nodes.
 Scatter = Callable[[IntArray, np.random.Generator], FloatArray]
@@ -212,11 +216,27 @@ def mix(
     )
 
 
+def integrates_effects(model: AreaMixed) -> bool:
+    """Whether the PyMC graph integrates the effects out. A series is always short enough."""
+    covariance = model.engine.covariance
+    small = np.bincount(covariance.blocks).max() <= MOST_INTEGRATED or not covariance.crossing
+    return bool(small) and not model.discrete
+
+
 def mix_draws(
     model: AreaMixed, prior: ScaledPrior, draws: Parameters, batches: IntArray
 ) -> Mixture:
-    nodes, weights, table = draws.dispersion[None], np.full((1, len(draws)), 1 / len(draws)), None
-    if model.discrete and weights.size * len(model.areas) <= HELD:
-        table = tabulate(model, model.data, nodes)
-        weights = np.isfinite(table.log_likelihood) / np.isfinite(table.log_likelihood).sum()
-    return mix(model, model.data, nodes, weights, batches=batches, table=table)
+    nodes, weights = draws.dispersion[None], np.full((1, len(draws)), 1 / len(draws))
+    whole = mix(model, model.data, nodes, weights, batches=batches)
+    if integrates_effects(model):
+        return whole
+    # Sampled effects need long chains. In each long run, a few draws with the same moments stand
+    # for all, under the label of its first.
+    runs, features = np.arange(len(draws)) * _RUNS // len(draws), smooth_features(model, nodes[0], weights[0])
+    kept, masses = thin_each_set(features, weights[0], runs, max(len(draws) // _RUNS // 32, 32))
+    table, labels = None, batches[np.searchsorted(runs, runs[kept])]
+    if len(kept) * len(model.areas) <= HELD:
+        table = tabulate(model, model.data, nodes[:, kept])
+        masses = masses * np.isfinite(table.log_likelihood[0])
+    found = mix(model, model.data, nodes[:, kept], masses[None] / masses.sum(), batches=labels, table=table)
+    return replace(found, refined=partial(replace, whole))

@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
+from bayes_sae.bayes.mixed.nodes import integrates_effects
 from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.bayes.sampling.inverse_root import inverse_root
 from bayes_sae.bayes.sampling.spread import spread_variable
@@ -23,7 +24,6 @@ from bayes_sae.models.mixed.likelihoods import NormalErrors
 from bayes_sae.models.mixed.model import AreaMixed
 from bayes_sae.numerics.quadrature import hermite
 
-MOST_INTEGRATED = 200
 _CHEBYSHEV_DEGREE = 60
 _BACK = {
     "log": pt.exp,
@@ -319,13 +319,8 @@ def build(model: AreaMixed, prior: ScaledPrior) -> pm.Model:
     graph, engine = Graph(model), model.engine
     values = engine.likelihood.working(model.data).values[0, model.fitted]
     origin = np.linalg.lstsq(model.design.basis[model.fitted], values)[0]
-    # A series is short enough to integrate out however many areas there are.
-    small = (
-        np.bincount(engine.covariance.blocks).max() <= MOST_INTEGRATED
-        or not engine.covariance.crossing
-    )
     with graph.open() as built:
-        form = _integrated if small and not model.discrete else _sampled
+        form = _integrated if integrates_effects(model) else _sampled
         shift, mean, variance = form(graph, _dispersion(model, prior), origin)
         working = pm.Deterministic("working_coefficients", graph.data("origin", origin) + shift)
         coefficients = (graph.data("to_user", model.design.to_user) * working).sum(axis=1)

@@ -146,12 +146,13 @@ class Engine:
         for rows in self.covariance.spans(len(mean)):
             own = replace(precision, diagonal=take_rows(precision.diagonal, rows))
             within[rows] = self.covariance.given(parameters.dispersion[rows], own).variances
+        normal = within if scale is None else scale.mean_variance(mean, whole - within, within)
         if not isinstance(counts, Counts):
-            return within if scale is None else scale.mean_variance(mean, whole - within, within)
+            return normal
         total = np.zeros_like(mean)
         for point, mass in zip(*hermite(_POINTS), strict=True):
             predictor = mean + point * np.sqrt(whole)
             gained = counts.expected_weights(predictor) - precision.diagonal
             slope = 1 if scale is None else counts.unit_variance(scale.back(predictor))
             total += mass * slope**2 * within / (1 + within * gained)
-        return total
+        return np.where(counts.sampled, total, normal)

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from bayes_sae.core.arrays import BoolArray, FloatArray, IntArray, frozen
 from bayes_sae.core.errors import InputError, name_areas
@@ -243,17 +243,17 @@ class Counts(Likelihood):
         """A(η), by NumPy or PyTensor."""
 
     @abstractmethod
+    def log_constant(self, count: Any, sizes: FloatArray) -> FloatArray:
+        """−inf for a count that cannot occur."""
+
+    @abstractmethod
     def unit_variance(self, rate: Any) -> Any:
         """The variance of a count of size 1."""
 
     def _range(self, sizes: FloatArray) -> list[tuple[int, FloatArray]]:
         """Each count that may have been suppressed, with its constant at these sizes."""
-        largest, (low, high) = self._margin.largest(sizes), self.plain.suppressed
-        constants = (
-            self._margin.constant(np.minimum(z, largest + 0 * sizes), sizes)
-            for z in range(low, high + 1)
-        )
-        return [(z, np.where(z > largest, -np.inf, c)) for z, c in enumerate(constants, low)]
+        low, high = self.plain.suppressed
+        return [(count, self.log_constant(count, sizes)) for count in range(low, high + 1)]
 
     def _hidden(self, data: FloatArray, predictor: FloatArray) -> tuple[BoolArray, FloatArray]:
         """Where counts are suppressed, and there the log of the range's sum of exp(zη + constant),
@@ -282,7 +282,7 @@ class Counts(Likelihood):
 
     def constants(self, data: FloatArray) -> FloatArray:
         shown = data != SUPPRESSED
-        return shown * self._margin.constant(data * shown, self.sizes)
+        return shown * self.log_constant(data * shown, self.sizes)
 
     def constant(self, data: FloatArray) -> FloatArray:
         return self.constants(data).sum(axis=1)
@@ -374,6 +374,9 @@ class Poisson(Counts):
     def cumulant(self, predictor: Any, library: Any = np) -> Any:
         return self.scale.back(predictor) if library is np else library.exp(predictor)
 
+    def log_constant(self, count: Any, sizes: FloatArray) -> FloatArray:
+        return count * np.log(sizes) - special.gammaln(count + 1)
+
     def unit_variance(self, rate: Any) -> Any:
         return rate
 
@@ -386,6 +389,10 @@ class Binomial(Counts):
 
     def cumulant(self, predictor: Any, library: Any = np) -> Any:
         return library.maximum(predictor, 0) + library.log1p(library.exp(-abs(predictor)))
+
+    def log_constant(self, count: Any, sizes: FloatArray) -> FloatArray:
+        factorials = special.gammaln(count + 1) + special.gammaln(np.maximum(sizes - count + 1, 0))
+        return special.gammaln(sizes + 1) - factorials
 
     def unit_variance(self, rate: Any) -> Any:
         return rate * (1 - rate)

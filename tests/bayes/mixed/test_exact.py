@@ -8,7 +8,11 @@ from numpy.testing import assert_allclose
 import bayes_sae
 import comparisons
 from bayes_sae import InputError
+from bayes_sae.bayes import engines
+from bayes_sae.bayes.mixed import exact
+from bayes_sae.bayes.mixture import moments
 from tests.correlated_cases import STRUCTURES, build, case
+from tests.mixed_cases import composed
 
 
 def rule(count, low, high):
@@ -76,3 +80,33 @@ def test_the_truth_s_ranks_in_the_posterior_are_uniform(structure):
 def test_the_matching_prior_is_refused():
     with pytest.raises(InputError, match="matching prior is not defined for a Rao-Yu"):
         bayes_sae.fit(case("ar1").model, "exact", "matching")
+
+
+def test_importance_sampling_agrees_with_the_lattice_and_knows_its_error():
+    model = composed("map-in-regions").model
+    on_lattice, prior = bayes_sae.fit(model, "exact"), engines.scale_prior(model, None)
+    posteriors = exact._Posteriors(model, model.data, prior)
+    found = moments(exact._by_importance(posteriors, np.random.default_rng(1)))
+    gaps = np.abs(found.variance[0] - on_lattice.variance)[model.sampled]
+    assert (gaps < 5 * found.variance_mcse[0, model.sampled]).all()
+    assert 0 < found.largest_relative_mcse(model.sampled) < 0.005
+
+
+def test_a_few_nodes_stand_for_a_large_lattice(monkeypatch):
+    model = case("ar1", awkward=False, areas=200).model
+    monkeypatch.setattr(exact, "_AFFORDABLE", 0)
+    whole = bayes_sae.fit(model, "exact")
+    monkeypatch.setattr(exact, "_CONDENSED", 0)
+    few = bayes_sae.fit(model, "exact")
+    assert few.diagnostics["nodes"] <= 56 < whole.diagnostics["nodes"]
+    assert_allclose(few.variance, whole.variance, rtol=1e-3)  # the coarse lattice's own accuracy
+    assert_allclose(few.intervals(), whole.intervals(), atol=1e-3)
+    assert_allclose(few.spread_quantiles([0.1, 0.9]), whole.spread_quantiles([0.1, 0.9]))
+
+
+@pytest.mark.parametrize("likelihood", ["normal", "trials"])
+def test_joint_draws_have_the_variance_of_sums(likelihood):
+    model = composed("bym2", likelihood=likelihood, areas=40).model
+    posterior, weights = bayes_sae.fit(model, "exact"), pd.Series(np.arange(40) < 12, dtype=float)
+    sums = posterior._draw(20_000, np.random.default_rng(0)) @ weights
+    assert sums.var() == pytest.approx(posterior.combine(weights)["variance"].item(), rel=0.05)

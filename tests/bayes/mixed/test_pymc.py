@@ -30,7 +30,7 @@ def test_the_sampler_is_within_one_and_a_half_percent_of_the_exact_engine(struct
 @pytest.mark.slow
 @pytest.mark.parametrize("structure", ["sar", "bym2"])
 def test_so_is_the_form_for_large_maps(structure, monkeypatch):
-    monkeypatch.setattr("bayes_sae.bayes.mixed.pymc.MOST_INTEGRATED", 0)
+    monkeypatch.setattr("bayes_sae.bayes.mixed.nodes.MOST_INTEGRATED", 0)
     assert_agreement(case(structure).model)
 
 
