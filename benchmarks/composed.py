@@ -51,7 +51,11 @@ def _designs() -> Iterator[tuple[str, AreaMixed, dict[str, Any]]]:
     yield "Space and time", model, truth | {"time_variance": 0.4, "time_correlation": 0.4}
     terms = ["independent:region", "independent"]
     model = AreaMixed("y ~ x", table, variance="D", area="county", effects=terms)
-    yield "Two levels", model, {"region_variance": 0.7, "area_variance": 0.5, "coefficients": [2, 1]}
+    yield (
+        "Two levels",
+        model,
+        {"region_variance": 0.7, "area_variance": 0.5, "coefficients": [2, 1]},
+    )
     truth = {"spatial_variance": 0.15, "spatial_share": 0.6}
     yield "Poisson", sids(), truth | {"coefficients": [-6.9, 2]}
     yield "Binomial", few_successes(20), truth | {"spatial_variance": 0.4, "coefficients": [-2, 2]}

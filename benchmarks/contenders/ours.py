@@ -51,7 +51,10 @@ def mapped_counts(tables: Tables) -> Answers:
     """The estimates are timed, but the modes are compared, since mgcv has only those."""
     model = bayes_sae.AreaMixed(FORMULA, **tables, exposure="n", area="area", effects=["bym2"])
     fit = frequentist.fit(model)
-    problem, means = model.engine.problem(model.data, fit.batch.parameters.dispersion), fit.estimates
+    problem, means = (
+        model.engine.problem(model.data, fit.batch.parameters.dispersion),
+        fit.estimates,
+    )
     return lambda: {"estimate": problem.at_mode().mean[0], "mean": means}
 
 

@@ -24,13 +24,13 @@ from bayes_sae.numerics.newton import (
     newton_rule,
     positive_inverse,
 )
-from bayes_sae.numerics.quadrature import thin_each_set, fewer_nodes
+from bayes_sae.numerics.quadrature import fewer_nodes, thin_each_set
 
 #: A batch's lattice is fitted to the modes of this many of its posteriors, and then filled for all.
 _SCOUTS = 12
 #: One data set gets the finer rule if a factorisation holds no more values than this.
 _AFFORDABLE = 100_000
-#: Beyond this many nodes times targets, a few nodes with the same moments stand for a coarse lattice.
+#: Beyond this many nodes times targets, a few with the same moments stand for a coarse lattice.
 _CONDENSED = 2**20
 #: No node's log spread lies further than this above the data's own, where digits run out.
 _REACH, _COUNTS_REACH = 25.0, 7.0
@@ -140,7 +140,12 @@ def _on_lattice(posteriors: _Posteriors, prior: ScaledPrior) -> Mixture:
     spread, dispersion = np.exp(points[first, 0])[None, plane], posteriors.settle(points[None])[0]
     scatter = _Scatter(model.dispersion, grid, nodes, weights)
     whole = mix(model, data, dispersion, weights, spread=spread, scatter=scatter, table=table)
-    if len(data) > 1 or precise or table is not None or weights.size * len(model.areas) <= _CONDENSED:
+    if (
+        len(data) > 1
+        or precise
+        or table is not None
+        or weights.size * len(model.areas) <= _CONDENSED
+    ):
         return whole
     kept, masses = fewer_nodes(smooth_features(model, dispersion[0], weights[0]), weights[0], 5)
     return replace(

@@ -16,7 +16,7 @@ from bayes_sae.models.mixed.elimination import Precision
 from bayes_sae.models.mixed.laplace import Approximation, Marginals, Regression
 from bayes_sae.models.mixed.laws import CorrelatedJoint, Remaining, at_errors, law_of
 from bayes_sae.models.mixed.model import AreaMixed
-from bayes_sae.numerics.quadrature import thin_each_set, fewer_nodes
+from bayes_sae.numerics.quadrature import fewer_nodes, thin_each_set
 
 #: The most conditional means that are held at once.
 HELD = 2**24
@@ -232,11 +232,16 @@ def mix_draws(
         return whole
     # Sampled effects need long chains. In each long run, a few draws with the same moments stand
     # for all, under the label of its first.
-    runs, features = np.arange(len(draws)) * _RUNS // len(draws), smooth_features(model, nodes[0], weights[0])
+    runs, features = (
+        np.arange(len(draws)) * _RUNS // len(draws),
+        smooth_features(model, nodes[0], weights[0]),
+    )
     kept, masses = thin_each_set(features, weights[0], runs, max(len(draws) // _RUNS // 32, 32))
     table, labels = None, batches[np.searchsorted(runs, runs[kept])]
     if len(kept) * len(model.areas) <= HELD:
         table = tabulate(model, model.data, nodes[:, kept])
         masses = masses * np.isfinite(table.log_likelihood[0])
-    found = mix(model, model.data, nodes[:, kept], masses[None] / masses.sum(), batches=labels, table=table)
+    found = mix(
+        model, model.data, nodes[:, kept], masses[None] / masses.sum(), batches=labels, table=table
+    )
     return replace(found, refined=partial(replace, whole))

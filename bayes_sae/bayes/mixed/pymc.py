@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from bayes_sae.bayes.mixed.nodes import integrates_effects
+from bayes_sae.bayes.mixed.priors import from_coordinates
 from bayes_sae.bayes.priors import ScaledPrior
 from bayes_sae.bayes.sampling.inverse_root import inverse_root
 from bayes_sae.bayes.sampling.spread import spread_variable
@@ -271,16 +272,27 @@ def _integrated(graph: Graph, dispersion: list[Any], origin: np.ndarray) -> tupl
     )
 
 
+def _rough_spread(model: AreaMixed) -> float:
+    """The likeliest of a few spreads, each split evenly between the fields."""
+    layout, spreads = model.dispersion, model.balanced_spread * 2.0 ** np.arange(-4, 9)
+    points = np.zeros((len(spreads), len(layout)))
+    points[:, 0], points[:, 1 : len(layout.fields)] = (
+        np.log(spreads),
+        -np.log(np.arange(len(layout.fields) - 1, 0, -1)),
+    )
+    values = model.engine.shared_likelihoods(
+        from_coordinates(layout, points)[0], model.data, restricted=True
+    )
+    return float(spreads[np.nanargmax(values[0])])
+
+
 def _sampled(graph: Graph, dispersion: list[Any], origin: np.ndarray) -> tuple[Any, Any, Any]:
     """The same, given the sampled effects too. Under normal errors, a target's own need not be."""
     model, data, likelihood = graph.model, graph.data, graph.model.engine.likelihood
     # Effects are sampled in a mixture of their own standard deviations and of fixed units. The more
     # the data say of each level, the more they take of the second.
-    typical, (scatter, noise) = model.balanced_spread, model.engine.scatter(model.data)
-    excess, simple = (
-        max(float(scatter[0] - noise[0]), 0),
-        likelihood.linear and not likelihood.correlated,
-    )
+    typical, excess = model.balanced_spread, _rough_spread(model)
+    simple = likelihood.linear and not likelihood.correlated
     unit = pm.Data("unit", max(excess, typical))
     effects, own = pt.zeros(()), data("finite_variance", likelihood.finite)
     for name, field, variance, shape in graph.fields(dispersion):

@@ -6,6 +6,7 @@ import pytest
 import bayes_sae
 from bayes_sae.bayes import compat, engines
 from tests.correlated_cases import STRUCTURES, case
+from tests.mixed_cases import SUMS, composed
 
 pytestmark = [pytest.mark.pymc, pytest.mark.filterwarnings("error::bayes_sae.ConvergenceWarning")]
 
@@ -57,3 +58,23 @@ def test_the_inverse_root_and_its_gradient_in_loops_and_in_numpy():
     stack = module.pt.dtensor3()
     gradient = module.pt.grad((module.inverse_root(stack) * given).sum(), stack)
     np.testing.assert_allclose(gradient.eval({stack: matrices}, mode="FAST_COMPILE"), slopes)
+
+
+@pytest.mark.parametrize("name", ["bym2-walks", pytest.param("crossed", marks=pytest.mark.slow)])
+def test_the_terms_own_forms_draw_the_model_s_effects(name):
+    example, at = composed(name), SUMS[name][1]
+    graph = compat.load("bayes_sae.bayes.mixed.pymc").Graph(example.model)
+    with graph.open():
+        fields = graph.fields([graph.pt.constant(value, dtype="float64") for value in at])
+        total = sum(graph.effect(n, field, size**0.5, shape) for n, field, size, shape in fields)
+    draws = graph.pm.draw(total, 1500, random_seed=1, mode="FAST_COMPILE")
+    expected = example.effects(np.array(at))
+    errors = np.sqrt((np.outer(expected.diagonal(), expected.diagonal()) + expected**2) / 1500)
+    assert (np.abs(draws.T @ draws / 1500 - expected) < 5 * errors).all()
+
+
+@pytest.mark.slow
+def test_the_sampler_agrees_with_the_exact_engine_on_counts():
+    model = composed("bym2", likelihood="exposure", areas=40).model
+    sampled, exact = bayes_sae.fit(model, seed=1, progress=False), bayes_sae.fit(model, "exact")
+    np.testing.assert_allclose(sampled.variance, exact.variance, rtol=0.02)

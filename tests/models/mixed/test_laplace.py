@@ -42,7 +42,9 @@ def test_the_corrected_law_is_the_posterior_where_the_mode_s_is_not(likelihood, 
     found, mode = problem.solve(), problem.at_mode()
 
     prior = stats.multivariate_normal(problem.offset[0], example.effects(AT[0]))
-    covariance = np.linalg.inv(np.linalg.inv(prior.cov) + np.diag(found.working.precision.diagonal[0]))
+    covariance = np.linalg.inv(
+        np.linalg.inv(prior.cov) + np.diag(found.working.precision.diagonal[0])
+    )
     proposal = stats.multivariate_normal(found.mean[0], 1.05 * covariance)
     half = proposal.rvs(count // 2, rng)
     draws = np.vstack([half, 2 * proposal.mean - half])
@@ -57,7 +59,10 @@ def test_the_corrected_law_is_the_posterior_where_the_mode_s_is_not(likelihood, 
     assert_allclose((law.mean[0] - mean) / np.sqrt(variance), 0, atol=4 * error)
     assert_allclose(law.variance[0], variance, rtol=0.06)
     assert abs(np.mean(law.variance[0] / variance) - 1) < 0.01
-    assert np.abs(law_of(mode.marginals(), model.scale).mean[0] - mean).mean() > 3 * np.abs(law.mean[0] - mean).mean()
+    assert (
+        np.abs(law_of(mode.marginals(), model.scale).mean[0] - mean).mean()
+        > 3 * np.abs(law.mean[0] - mean).mean()
+    )
     for tail in (0.025, 0.975):
         assert_allclose(weights @ (rates < law.quantile(tail)), tail, atol=0.006)
     total = found.log_likelihood(restricted=False) + model.engine.likelihood.constant(model.data)

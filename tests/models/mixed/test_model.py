@@ -45,7 +45,11 @@ def variant(name, formula="y ~ x", change=lambda table: table, **keywords):
         ("crossed", {"formula": "y ~ C(year)"}, r"AR1\(common=True\) cannot be estimated"),
         ("crossed", {"formula": "y ~ 1", "forecast": 2026}, "how many further times"),
         ("crossed", {"effects": ["ar1:often"]}, "Cannot read the effect 'ar1:often'"),
-        ("two-level", {"change": lambda t: t.assign(region=t["region"].mask(t["area"] == 7))}, "missing for area '7'"),
+        (
+            "two-level",
+            {"change": lambda t: t.assign(region=t["region"].mask(t["area"] == 7))},
+            "missing for area '7'",
+        ),
     ],
 )
 def test_a_model_that_means_nothing_is_refused(name, keywords, message):
@@ -101,13 +105,20 @@ def test_a_survey_s_share_is_binomial_and_its_groups_come_from_the_population():
     terms = [effects.Independent("band"), effects.Independent()]
     model = AreaMixed("met_target ~ meals", survey, effects=terms, **keywords)
     assert model.discrete
-    assert_allclose(model.data, bayes_sae.BinomialBeta("met_target ~ meals", survey, **keywords).data)
+    assert_allclose(
+        model.data, bayes_sae.BinomialBeta("met_target ~ meals", survey, **keywords).data
+    )
     assert frequentist.fit(model).intervals().stack().between(0, 1).all()
     assert not AreaMixed("api00 ~ meals", survey, effects=terms, **keywords).discrete
 
 
 @pytest.mark.parametrize(
-    ("name", "likelihood"), [("bym2", "exposure"), ("two-level", "trials"), pytest.param("space-time", "normal", marks=pytest.mark.slow)]
+    ("name", "likelihood"),
+    [
+        ("bym2", "exposure"),
+        ("two-level", "trials"),
+        pytest.param("space-time", "normal", marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.filterwarnings("error:.*failed")
 def test_both_sides_agree_and_save_and_their_code_builds_the_model(name, likelihood, tmp_path):
@@ -118,7 +129,11 @@ def test_both_sides_agree_and_save_and_their_code_builds_the_model(name, likelih
     assert 0.85 < table["variance_ratio"].median() < 1.15
     result.save(tmp_path / "out")
     assert_allclose(comparisons.load(tmp_path / "out").table["mse"], result.table["mse"])
-    scope = {"bayes_sae": bayes_sae, "data": example.table, "neighbours": example.keywords.get("neighbours")}
+    scope = {
+        "bayes_sae": bayes_sae,
+        "data": example.table,
+        "neighbours": example.keywords.get("neighbours"),
+    }
     exec(example.model.code(), scope)
     assert scope["model"].settings == example.model.settings
 
@@ -141,6 +156,12 @@ def test_a_user_s_own_term_works_with_every_likelihood(likelihood):
     assert 0.8 < (posterior.variance / fit.mse()).median() < 1.3
     truth = {"spatial_variance": 0.6, "spatial_dependence": 0.5}
     study = comparisons.calibrate(
-        model, truth, ["reml:second-order", "bayes:default"], 30, sweep=False, seed=1, progress=False
+        model,
+        truth,
+        ["reml:second-order", "bayes:default"],
+        30,
+        sweep=False,
+        seed=1,
+        progress=False,
     )
     assert study.groups.groupby("measure")["coverage"].mean().between(0.9, 0.985).all()
