@@ -17,6 +17,7 @@ from bayes_sae.core.errors import (
     warn,
 )
 from bayes_sae.core.options import check_count, check_level, settle_seed
+from bayes_sae.models import outliers
 from bayes_sae.models.base import Model, check_model
 from frequentist import cautions, intervals, tuning, uncertainty
 from frequentist.batch import BatchFit, UnavailableError, family_of
@@ -60,6 +61,8 @@ def fit(model: Model, method: str | None = None, *, seed: int | None = None) -> 
         )
     if batch.at_boundary[0]:
         warn(batch.explain_boundary(), BoundaryWarning)
+    if outliers.takes_tails(model):
+        outliers.warn_of_outliers(model, batch.parameters)
     return Fit(batch, settle_seed(seed))
 
 

@@ -51,6 +51,18 @@ def write_netcdf(container: Any, path: Path) -> None:
     tree.to_netcdf(path, engine="h5netcdf")
 
 
+def leave_one_out(logs: Any) -> tuple[Any, Any]:
+    """Each column's PSIS log predictive density and Pareto shape, from (draws, n) likelihoods."""
+    xarray, steps = load("xarray"), {"chain": [0], "draw": range(len(logs))}
+    values = xarray.Dataset({"y": (("chain", "draw", "area"), logs[None])}, steps)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the caller judges the shapes
+        container = inference_data({"posterior": values, "log_likelihood": values})
+        found = load("arviz").loo(container, pointwise=True, reff=1.0)
+    densities = found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
+    return densities.to_numpy(), found.pareto_k.to_numpy()
+
+
 def graph_inputs(outputs: list[Any]) -> list[Any]:
     """The variables that a PyTensor graph starts from."""
     return list(load("pytensor.graph.traversal").graph_inputs(outputs))

@@ -94,7 +94,7 @@ def warn_of_chains(diagnostics: Mapping[str, Any]) -> None:
         )
 
 
-def _coordinate(areas: pd.Index) -> np.ndarray:
+def coordinate(areas: pd.Index) -> np.ndarray:
     """Labels in a form that netCDF can hold."""
     values = areas.to_numpy()
     return values if values.dtype.kind in "iuf" else np.array([str(item) for item in areas], object)
@@ -141,8 +141,8 @@ def inference_data(
         "chain": np.arange(count),
         "draw": np.arange(chains.shape[1]),
         "coefficient": np.array(model.design.names, dtype=object),
-        observed: _coordinate(model.areas[model.fitted]),
-        "area": _coordinate(model.areas),
+        observed: coordinate(model.areas[model.fitted]),
+        "area": coordinate(model.areas),
     }
 
     def dataset(**variables: tuple[np.ndarray, tuple[str, ...]]) -> Any:

@@ -18,7 +18,7 @@ def _no_graph(model: Model, prior: ScaledPrior) -> Any:
     raise InputError(f"No PyMC model is registered for a {model.title} model. Use engine='exact'.")
 
 
-def _mix_draws(model: Model, prior: ScaledPrior, draws: Parameters, batches: IntArray) -> Mixture:
+def mix_as_drawn(model: Model, prior: ScaledPrior, draws: Parameters, batches: IntArray) -> Mixture:
     weights = np.full((1, len(draws)), 1 / len(draws))
     return at_parameters(model, model.data, draws, weights, batches)
 
@@ -55,7 +55,7 @@ class Family:
     scale_prior: Callable[[Any, Prior | None], ScaledPrior]
     integrate: Callable[[Any, FloatArray, ScaledPrior, np.random.Generator], Mixture]
     build: Callable[[Any, ScaledPrior], Any] = _no_graph
-    mix_draws: Callable[[Any, ScaledPrior, Parameters, IntArray], Mixture] = _mix_draws
+    mix_draws: Callable[[Any, ScaledPrior, Parameters, IntArray], Mixture] = mix_as_drawn
     infinite_moments: Callable[[Mixture, ScaledPrior], tuple[BoolArray, BoolArray]] = _all_finite
     draw_prior: Callable[[Any, ScaledPrior, Parameters, np.random.Generator], Parameters] = (
         _draw_spread

@@ -285,6 +285,11 @@ def parse(prior: PriorLike) -> Prior | None:
     """Read a prior's name, with settings as in ``"half-normal(scale=2)"``. None is the default."""
     if prior is None or isinstance(prior, Prior):
         return prior
+    if hasattr(prior, "owner"):
+        raise InputError(
+            "A PyMC distribution needs its parameter's name. Pass it as priors=, as in "
+            "priors={'area_sd': pm.Exponential.dist(50)}."
+        )
     name, _, rest = str(prior).strip().partition("(")
     kind = choose(name.strip(), {"default": None, **PRIORS}, "prior")
     try:

@@ -1,6 +1,7 @@
 """A posterior from the draws of a user's own PyMC model."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -56,7 +57,6 @@ class _Draws:
     """Each draw's targets, (K, M), or their means and ``variances`` given its parameters."""
 
     model: Model
-    container: Any
     means: FloatArray
     variances: FloatArray | None
 
@@ -73,16 +73,31 @@ class _Draws:
     def complete(self, *_: Any) -> NoReturn:
         raise InputError("The parameters of a user's own model are in its own ArviZ data.")
 
-    def idata(self) -> Any:
-        return self.container
+
+def mix_targets(model: Model, means: FloatArray, variances: FloatArray | None) -> Mixture:
+    """The posterior from draws of the targets, (chains, draws, M), or of their moments."""
+    chains, length, _ = means.shape
+    draws = _Draws(
+        model, np.concatenate(means), None if variances is None else np.concatenate(variances)
+    )
+    weights = np.full((1, chains * length), 1 / (chains * length))
+    parts = (weights, weights * np.nan, draws.conditional, draws.complete)
+    return Mixture(model, *parts, batches=batch_labels(chains, length), joint=draws.joint)
 
 
-def from_draws(model: Model, idata: Any, var_name: str | None = None) -> Posterior:
+def _given(value: Any) -> Any:
+    return value
+
+
+def from_draws(
+    model: Model, idata: Any, var_name: str | None = None, *, graph: Any = None
+) -> Posterior:
     """Summarise the draws of your own PyMC model of ``model``'s targets.
 
     ``idata`` is what ``pm.sample`` returns. Its posterior needs ``theta`` (or ``var_name``), with
     one value per area, matched by label. Failing that, ``theta_mean`` and ``theta_variance``, as in
     a model extended from ``build``, give the same summaries with far less Monte Carlo error.
+    With the ``pm.Model`` as ``graph``, ``compare_models`` can integrate its area effects out.
     """
     check_model(model)
     posterior = compat.group(idata, "posterior")
@@ -100,23 +115,7 @@ def from_draws(model: Model, idata: Any, var_name: str | None = None) -> Posteri
             "var_name=...)."
         )
     chains, length, areas = means.shape
-
-    draws = _Draws(
-        model,
-        idata,
-        np.concatenate(means),
-        None if variances is None else np.concatenate(variances),
-    )
-    weights = np.full((1, chains * length), 1 / (chains * length))
-    mixture = Mixture(
-        model,
-        weights,
-        weights * np.nan,
-        draws.conditional,
-        draws.complete,
-        batches=batch_labels(chains, length),
-        joint=draws.joint,
-    )
+    mixture = mix_targets(model, means, variances)
     statistics = compat.group(idata, "sample_stats")
     diverged = statistics is not None and "diverging" in statistics
     diagnostics = {
@@ -127,7 +126,14 @@ def from_draws(model: Model, idata: Any, var_name: str | None = None) -> Posteri
     }
     warn_of_chains(diagnostics)
     source = Source(
-        "user", "user", "that of the user's own model", None, diagnostics, draws.idata, None
+        "user",
+        "user",
+        "that of the user's own model",
+        None,
+        diagnostics,
+        partial(_given, idata),
+        None,
+        graph=None if graph is None else partial(_given, graph),
     )
     finite = np.zeros(areas, dtype=bool)
     return Posterior(mixture, moments(mixture), source, (finite, finite))

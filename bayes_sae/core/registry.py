@@ -37,6 +37,10 @@ class Registry(Generic[Entry]):
         self._load(model_class)  # so that nothing built in replaces this later
         setattr(model_class, self._attribute, family)
 
+    def shares(self, model: object, model_class: type) -> bool:
+        """Whether the model is fitted as ``model_class`` is, and not in a way of its own."""
+        return self.of(model) is getattr(model_class, self._attribute, None)
+
     def of(self, model: object) -> Entry:
         self._load(type(model))
         if not hasattr(model, self._attribute):

@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bayes_sae.bayes import compat
+from bayes_sae.bayes import compat, engines
 from bayes_sae.bayes.user_draws import by_area
 from bayes_sae.core.errors import ConvergenceWarning, InputError, warn
 from bayes_sae.core.options import check_count
@@ -39,6 +40,7 @@ class PyMCMeasure:
             It gets each simulated data set as a model, and reads ``model.direct``,
             ``model.direct_variance`` and ``model.areas``, or a count model's ``model.data[0]`` and
             ``model.sizes``. Put whatever comes from those in ``pm.Data``, and it is compiled once.
+            ``bayes_sae.build`` serves as it is, or with its keywords set by ``functools.partial``.
         name: The measure's name in the study.
         replicates: About how many of the study's data sets are sampled.
         draws: Draws for each chain.
@@ -59,6 +61,8 @@ class PyMCMeasure:
     def __post_init__(self) -> None:
         if not callable(self.build):
             raise InputError("PyMCMeasure takes a function from a model to a pm.Model.")
+        if self.build is engines.build:
+            object.__setattr__(self, "build", partial(engines.build, form="hierarchical"))
         for name, least in {"replicates": 2, "draws": 20, "tune": 1, "chains": 1}.items():
             check_count(getattr(self, name), name, least)
 

@@ -1,17 +1,20 @@
 """``compare_models``: rival models of the same areas, side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import bayes_sae
 import frequentist
+from bayes_sae.bayes.posterior import Posterior
 from bayes_sae.core.display import Summarised, Summary
 from bayes_sae.core.errors import DataWarning, InputError, name_areas, warn
 from bayes_sae.core.options import settle_seed
 from bayes_sae.models.base import DIRECT_ESTIMATES, Model, check_model
-from comparisons.choice import scores
+from comparisons.choice import posteriors, scores
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +27,7 @@ class ModelRanking(Summarised):
             the best model's. ``largest_shift`` and ``typical_shift`` (the root mean square) say
             how far the estimates lie from the best model's, in its root MSEs.
         pointwise: Each area's share of ``loo``, one column a model.
-        estimates: Each model's empirical Bayes estimates.
+        estimates: Each model's empirical Bayes estimates, or its posterior means.
     """
 
     table: pd.DataFrame
@@ -87,17 +90,22 @@ def _refuse_other_data(models: Mapping[str, Model]) -> None:
             )
 
 
-def compare_models(models: Mapping[str, Model], seed: int | None = None) -> ModelRanking:
+def compare_models(models: Mapping[str, Any], seed: int | None = None) -> ModelRanking:
     """Set rival formulas, transformations or families for the same areas side by side.
 
     AIC and BIC are by maximum likelihood. The conditional AIC, the leave-one-area-out scores and
     the estimates are by each model's default estimator. All scores include any Jacobian. ``seed``
     matters only where the best model's MSE is a bootstrap.
+
+    If any rival is a ``Posterior``, all are scored as posteriors, and have no AIC or BIC. A model
+    among them is fitted by the exact engine. Your own draws come through ``from_draws``.
     """
     if not isinstance(models, Mapping) or len(models) < 2:
         raise InputError("compare_models takes two models or more by name, as in {'a': a, 'b': b}.")
+    if any(isinstance(item, Posterior) for item in models.values()):
+        return _of_posteriors(models, settle_seed(seed))
     for model in models.values():
-        check_model(model)
+        _check(model)
     _refuse_other_data(models)
     fits = {name: frequentist.fit(model, seed=settle_seed(seed)) for name, model in models.items()}
     rows, pointwise = {}, {}
@@ -109,7 +117,45 @@ def compare_models(models: Mapping[str, Model], seed: int | None = None) -> Mode
             key: value[0] - 2 * model.log_jacobian().sum() for key, value in criteria.items()
         }
         pointwise[name] = pd.Series(scores.leave_one_out(fit.batch), model.areas[model.fitted])
-    by_area = pd.DataFrame(pointwise)
+    estimates = pd.DataFrame({name: fit.estimates for name, fit in fits.items()})
+    return _ranked(rows, pd.DataFrame(pointwise), estimates, lambda best: fits[best].mse())
+
+
+def _check(model: Any) -> None:
+    if hasattr(model, "posterior"):
+        raise InputError(
+            "Draws need their model: pass bayes_sae.from_draws(model, idata, graph=...)."
+        )
+    check_model(model)
+
+
+def _of_posteriors(given: Mapping[str, Any], seed: int) -> ModelRanking:
+    models = {
+        name: item.model if isinstance(item, Posterior) else item for name, item in given.items()
+    }
+    for model in models.values():
+        _check(model)
+    _refuse_other_data(models)
+    found = {
+        name: item if isinstance(item, Posterior) else bayes_sae.fit(item, "exact", seed=seed)
+        for name, item in given.items()
+    }
+    by_area = pd.DataFrame(
+        {name: posteriors.leave_one_out(name, item) for name, item in found.items()}
+    )
+    estimates = pd.DataFrame({name: item.estimates for name, item in found.items()})
+    return _ranked(
+        {name: {} for name in found}, by_area, estimates, lambda best: found[best].variance
+    )
+
+
+def _ranked(
+    rows: dict[str, Any],
+    by_area: pd.DataFrame,
+    estimates: pd.DataFrame,
+    error: Callable[[str], Any],
+) -> ModelRanking:
+    """``rows`` holds each model's other scores, and ``error`` gives a model's MSEs."""
     if (lone := by_area.isna().any(axis=1)).any():
         warn(
             f"A model cannot be fitted without {name_areas(by_area.index[lone])}, so the "
@@ -120,10 +166,7 @@ def compare_models(models: Mapping[str, Model], seed: int | None = None) -> Mode
     table = table.assign(loo=scored.sum()).sort_values("loo", ascending=False, kind="stable")
     best = table.index[0]
     differences = scored.sub(scored[best], axis=0)
-    estimates, mse = (
-        pd.DataFrame({name: fit.estimates for name, fit in fits.items()}),
-        fits[best].mse(),
-    )
+    mse = error(best)
     shifts = estimates.sub(estimates[best], axis=0).div(np.sqrt(mse.where(mse > 0)), axis=0)
     table = table.assign(
         loo_difference=differences.sum(),

@@ -149,6 +149,7 @@ def compare(
     with terminal.running(output, "comparison", ["areas.csv", "components.csv"]) as messages:
         from comparisons.cli import inputs
 
+        fit.check()
         shelf = inputs.Shelf()
         built = inputs.build_models(model_flags, keywords, files, design, ["neighbours"], shelf)
         model, ranking = inputs.best_of(built, fit)

@@ -10,6 +10,7 @@ from typing import Annotated, Any, get_args
 
 import typer
 
+from bayes_sae.core.errors import InputError
 from bayes_sae.models import DESCRIPTIONS
 from bayes_sae.models.description import Flag
 
@@ -92,6 +93,12 @@ class FitFlags:
         str, fitting("pymc (the default), or the much faster exact.", metavar="NAME")
     ] = "pymc"
     prior: Prior = None
+    priors: Annotated[
+        Texts, fitting("weak, or such as 'area_sd=HalfNormal(2)'. Repeatable.", metavar="TEXT")
+    ] = None
+    tails: Annotated[
+        float | None, fitting("Student-t area effects, with these degrees of freedom.")
+    ] = None
     level: Annotated[float, fitting("The level of the intervals; 0.95.")] = 0.95
     seed: Seed = None
     intervals: Annotated[
@@ -118,6 +125,13 @@ class FitFlags:
         tuple[str, str] | None,
         _output("The two times of changes.csv; the last two.", metavar="EARLIER LATER"),
     ] = None
+
+    def check(self) -> None:
+        if self.calibrate and (self.priors or self.tails is not None):
+            raise InputError(
+                "--calibrate judges the named priors with normal effects, so it would ignore "
+                "--priors and --tails. Judge those in Python, with comparisons.PyMCMeasure."
+            )
 
 
 @dataclass(frozen=True)

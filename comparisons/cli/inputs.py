@@ -173,6 +173,8 @@ def compare(model: Model, ranking: Any, flags: FitFlags, **keywords: Any) -> Any
         flags.prior,
         flags.level,
         flags.seed,
+        priors=flags.priors or None,
+        tails=flags.tails,
         intervals=flags.intervals,
         extra_mse=flags.extra_mse or (),
         extra_priors=flags.extra_priors or (),

@@ -104,6 +104,7 @@ def _brief(comparison: "Comparison") -> list["Block"]:
         "The table's recommended_ columns hold that measure."
         * ("recommended_estimate" in comparison.table),
         *(note for note in comparison.record["model"]["notes"] if note.startswith("The target is")),
+        *(comparison.findings()[:1] if "tails" in comparison.posterior.departures else ()),
         f"{comparison.record['model']['size']} {verdicts.headline(comparison.table)}",
         pd.DataFrame(cells, columns[0].cells),
         *_areas(comparison, _BRIEF_ROWS),

@@ -97,6 +97,8 @@ class _Checks:
     @cached_property
     def _exact(self) -> Posterior:
         self._need_own_model()
+        if self.posterior.departures:
+            raise InputError("It needs the exact engine, which takes neither priors= nor tails=.")
         if self.posterior.engine == "exact":
             return self.posterior
         if len(self.model.areas) > _REFITTED_AREAS:
@@ -194,10 +196,9 @@ class _Checks:
     def priors(self) -> Frames:
         """How each prior that the model accepts changes the posterior variances and means."""
         base, rows = self._exact, []
-        if base.mixture.weights.size * len(self.model.areas) > _INTEGRATED_VALUES:
-            raise InputError(
-                "It is not run for so many areas. Use extra_priors= for chosen priors."
-            )
+        values = base.mixture.weights.size * len(self.model.areas)
+        if base.mixture.costly or values > _INTEGRATED_VALUES:
+            raise InputError("It is not run where each fit takes so long. Use extra_priors=.")
         usable = np.isfinite(base.variance) & (base.variance > 0)
         if not usable.any():
             raise InputError("No area has a posterior variance above 0.")
@@ -225,6 +226,8 @@ class _Checks:
     def predictive(self) -> Frames:
         """Data sets with new area effects, drawn at parameters from the posterior."""
         self._need_own_model()
+        if "tails" in self.posterior.departures:
+            raise InputError("It draws normal effects, and this posterior's are Student-t.")
         model, draws = self.model, self.posterior.parameter_draws()
         assert draws is not None
         chosen = np.unique(np.linspace(0, len(draws) - 1, self.sets).astype(np.intp))

@@ -125,6 +125,16 @@ def _boundary(record: ComparisonRecord) -> str:
     )
 
 
+def _two_models(record: ComparisonRecord) -> str:
+    if not (tails := record["settings"].get("departures", {}).get("tails")):
+        return ""
+    return (
+        f"The two sides fit different models: full Bayes has Student-t area effects with {tails:g} "
+        "degrees of freedom, and the MSEs are those of the normal model. So a gap between them "
+        "shows the choice of model as well as of method."
+    )
+
+
 def explain(table: pd.DataFrame, components: pd.DataFrame, record: ComparisonRecord) -> list[str]:
     runs, spread_name = record["frequentist"]["runs"], record["model"]["spread_name"]
     mse_name = f"{runs['mse']['method']} MSE"
@@ -132,6 +142,7 @@ def explain(table: pd.DataFrame, components: pd.DataFrame, record: ComparisonRec
     if reason := runs["conditional_mse"].get("reason"):
         conditional = f"The conditional MSE is empty. {reason}"
     paragraphs = [
+        _two_models(record),
         f"{_estimates(table, components)} {_boundary(record)}".strip(),
         _variances(table, components, "mse", mse_name, spread_name),
         conditional,

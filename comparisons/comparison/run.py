@@ -8,9 +8,9 @@ import pandas as pd
 
 import bayes_sae
 import frequentist
-from bayes_sae.bayes import engines, priors
+from bayes_sae.bayes import engines
 from bayes_sae.bayes.posterior import Posterior
-from bayes_sae.bayes.priors import PriorLike
+from bayes_sae.bayes.priors import PriorLike, parse, spell
 from bayes_sae.combinations import benchmark as benchmarking
 from bayes_sae.combinations import changes
 from bayes_sae.combinations.inputs import group_weights
@@ -178,6 +178,8 @@ def compare(
     level: float = 0.95,
     seed: int | None = None,
     *,
+    priors: Any = None,
+    tails: float | None = None,
     extra_mse: Iterable[str] | str = (),
     extra_priors: Iterable[PriorLike] | PriorLike = (),
     replicates: int | None = None,
@@ -202,6 +204,8 @@ def compare(
         prior: As in ``bayes_sae.fit``.
         level: The level of both sides' intervals.
         seed: Makes the result repeatable. One is chosen and recorded if none is given.
+        priors: As in ``bayes_sae.fit``.
+        tails: As in ``bayes_sae.fit``. Empirical Bayes keeps its normal effects.
         extra_mse: Further MSE methods. Each adds a column such as ``mse_jackknife``.
         extra_priors: Further priors. Each adds a column such as ``posterior_variance_matching``.
         replicates: For any bootstrap; 1,000 by default.
@@ -234,9 +238,18 @@ def compare(
     more_methods = list(dict.fromkeys(as_list(extra_mse)))
     for name in more_methods:
         choose(name, uncertainty.METHODS, "MSE method")
-    more_priors = {priors.spell(priors.parse(item)): item for item in as_list(extra_priors)}
-    for item in [prior] * (posterior is None) + list(more_priors.values()):
-        engines.scale_prior(model, item)
+    more_priors = {spell(parse(item)): item for item in as_list(extra_priors)}
+    departures: dict[str, Any] = {"priors": priors, "tails": tails}
+    if posterior is None:
+        chosen = engines.choose_priors(model, engine, prior, priors, tails)
+        if chosen.departs:
+            engines.hierarchy(model, chosen)
+    elif priors is not None or tails is not None:
+        raise InputError(
+            "The draws in posterior= have their own model. Leave out priors= and tails=."
+        )
+    for item in more_priors.values():
+        engines.choose_priors(model, engine, item, None, None)
 
     asked = {
         "aggregate": aggregate,
@@ -277,7 +290,7 @@ def compare(
                 extras[f"{column}_mcse"] = details["mcse"]
 
         if posterior is None:
-            bayes = bayes_sae.fit(model, engine, prior, seed, **sampler)
+            bayes = bayes_sae.fit(model, engine, prior, seed, **departures, **sampler)
         else:
             bayes = _given_posterior(model, posterior, prior)
         descriptions = {}
@@ -325,6 +338,10 @@ def compare(
         further = combining.requested(result, asked) if combined else {}
         further |= combining.changes(result, *times) if times else {}
     record["warnings"] = list(dict.fromkeys([*record["warnings"], *more]))
+    if bayes.departures:
+        record["settings"]["departures"] = bayes.departures | {
+            "prior": None if prior is None else bayes.prior
+        }
     if intervals is not None:
         record["settings"]["intervals"] = intervals
     if times and change is not None:

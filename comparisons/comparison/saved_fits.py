@@ -88,6 +88,8 @@ class StoredPosterior(_Stored):
         posterior, self._draws = record["posterior"], folder.resolve() / DRAWS
         self.engine, self.prior = posterior["engine"], posterior["prior"]
         self.prior_description = posterior["prior_description"]
+        given = record["settings"].get("departures", {})
+        self.departures = {name: value for name, value in given.items() if name != "prior"}
         self.diagnostics = dict(posterior["diagnostics"])
         self.variance = table["posterior_variance"].rename("variance")
         self.variance_mcse = table["posterior_variance_mcse"].rename("variance_mcse")

@@ -33,7 +33,8 @@ def _kind(values: dict[str, Any]) -> str:
 
 def settle(indicator: Indicator) -> dict[str, Any]:
     """The indicator's keys with its model, less those inherited that the model does not take."""
-    values = {"engine": "exact"} | indicator.values
+    sampled = indicator.values.keys() & {"priors", "tails"}
+    values = {"engine": "pymc" if sampled else "exact"} | indicator.values
     values.setdefault("model", None)
     kinds = values["model"] = values["model"] or [_kind(values)]
     taken = {

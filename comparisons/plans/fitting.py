@@ -76,6 +76,8 @@ def _method(job: Job, result: Comparison, side: str, measure: str) -> list[str]:
         f"{model['formula']}.",
         f"The figures are those of {how}.",
     ]
+    if side == "hb" and result.posterior.departures:
+        sentences.append(f"The prior is {result.posterior.prior_description}.")
     if result.study is not None and "measure" not in job.values:
         sentences.append("A simulation of this design chose that method.")
     if job.weights[0] is None:

@@ -13,7 +13,14 @@ from bayes_sae.core.errors import InputError, choose, collecting, label_text, li
 from bayes_sae.core.options import Sampling, check_count, check_level
 from bayes_sae.models.base import Model
 from comparisons.cli import inputs
-from comparisons.cli.flags import KEYWORDS, KeywordFlags, ModelFlags, SamplerFlags, TotalFlags
+from comparisons.cli.flags import (
+    KEYWORDS,
+    FitFlags,
+    KeywordFlags,
+    ModelFlags,
+    SamplerFlags,
+    TotalFlags,
+)
 from comparisons.cli.reading import FileFlags
 from comparisons.cli.shelf import Shelf
 from comparisons.cli.survey import DesignFlags
@@ -205,10 +212,17 @@ def _check_fitting(models: list[Model], values: dict[str, Any]) -> None:
     choose(values["engine"], engines.ENGINES, "engine")
     check_level(values.get("level", 0.95))
     check_count(values.get("decimals", 0), "decimals", 0)
+    bundled(FitFlags, values).check()
     Sampling(**bundled(SamplerFlags, values).keywords())
     for model in models:
         choose_method(model, (values | asked).get("method"))
-        for prior in [(values | asked).get("prior"), *values.get("extra_priors", ())]:
+        departures = values.get("priors"), values.get("tails")
+        chosen = engines.choose_priors(
+            model, values["engine"], (values | asked).get("prior"), *departures
+        )
+        if chosen.departs:
+            engines.hierarchy(model, chosen)
+        for prior in values.get("extra_priors", ()):
             engines.scale_prior(model, prior)
 
 

@@ -10,7 +10,7 @@ from comparisons.storage.records import ComparisonRecord, StudyRecord
 
 def _comparison(record: ComparisonRecord) -> list[str]:
     settings: dict[str, Any] = {**record["settings"], "seed": record["seed"]}
-    settings |= settings.pop("sampler")
+    settings |= settings.pop("sampler") | settings.pop("departures", {})
     combinations = settings.pop("combinations", {})
     own = [name for name, value in combinations.items() if value is None]
     settings |= combinations

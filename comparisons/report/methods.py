@@ -48,7 +48,7 @@ def _mse(run: Mapping[str, Any], model: ModelRecord, estimator: str) -> str:
     return "a second-order unbiased formula" + (f" ({cited})" if cited else "")
 
 
-def _bayes(posterior: PosteriorRecord, versions: Mapping[str, str]) -> str:
+def _bayes(posterior: PosteriorRecord, versions: Mapping[str, str], heavy: bool) -> str:
     diagnostics = posterior["diagnostics"]
     if posterior["engine"] == "user":
         return (
@@ -61,8 +61,9 @@ def _bayes(posterior: PosteriorRecord, versions: Mapping[str, str]) -> str:
             "sampled by the No-U-Turn sampler (Hoffman and Gelman 2014) with PyMC "
             f"{versions['pymc']} (Abril-Pla et al. 2023) and nutpie {versions['nutpie']}"
         )
+    which = "A model with heavier tails" if heavy else "The same model"
     return (
-        f"The same model was fitted by full Bayes; the prior was {posterior['prior_description']}. "
+        f"{which} was fitted by full Bayes; the prior was {posterior['prior_description']}. "
         f"The posterior was {how}. {describe_accuracy(diagnostics)}"
     )
 
@@ -97,7 +98,11 @@ def of_comparison(record: ComparisonRecord) -> str:
             f"residuals, against {moran['replicates']:,} data sets drawn with independent areas."
         )
     sentences += [
-        _bayes(record["posterior"], record["versions"]),
+        _bayes(
+            record["posterior"],
+            record["versions"],
+            "tails" in record["settings"].get("departures", {}),
+        ),
         f"Intervals are at the {100 * record['settings']['level']:g}% level; the Bayesian ones "
         "are equal-tailed." + _INTERVALS.get(record["settings"].get("intervals", ""), ""),
         _software(record),

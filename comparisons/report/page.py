@@ -81,7 +81,7 @@ def _diagnostics(diagnostics: dict[str, Any]) -> Table | None:
 
 
 def _opening(result: Any) -> list[str]:
-    """The findings in three lines at most. One more counts the warnings."""
+    """The findings in four lines at most. One more counts the warnings."""
     estimates, lines = result.table["hb_estimate"].dropna(), []
     if len(estimates):
         low, high = (
@@ -92,6 +92,8 @@ def _opening(result: Any) -> list[str]:
             f"The estimates of {result.record['model']['target_name']} run from {low} to {high}, "
             f"with a median of {number(estimates.median())}."
         )
+    if "tails" in result.record["settings"].get("departures", {}):
+        lines.append(result.findings()[0])
     verdict = () if result.study is None else result.study.headline()
     return [*lines, *filter(None, [verdicts.headline(result.table)]), *verdict[:1]]
 

@@ -120,6 +120,8 @@ class ComparisonSettings(TypedDict):
     replicates: int | None
     sampler: dict[str, Any]
     intervals: NotRequired[str]
+    #: ``priors`` as text and ``tails``, if either was given, with the ``prior`` given beside them.
+    departures: NotRequired[dict[str, Any]]
     #: The keywords that ask for totals and benchmarking. A user's own Series stands as None.
     combinations: NotRequired[dict[str, Any]]
     #: The two times of the table of changes, as text.

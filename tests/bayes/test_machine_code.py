@@ -1,6 +1,7 @@
 """The compiled densities kept on disk, and the control variates."""
 
 import shutil
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ import bayes_sae
 from bayes_sae import datasets
 from bayes_sae.bayes import compat, engines
 from bayes_sae.bayes.sampling.controls import balance, controls
+from bayes_sae.core.options import Sampling
 from benchmarks import designs
 
 pytestmark = pytest.mark.pymc
@@ -114,3 +116,33 @@ def test_controls_remove_the_noise_of_a_skewed_posterior():
 def test_controls_are_not_used_on_draws_that_miss_the_posterior():
     draws = np.random.default_rng(0).normal(3, 1, (2000, 1))
     assert balance(controls(draws, -draws)) is None
+
+
+def test_each_kind_of_processor_has_code_of_its_own(code, monkeypatch):
+    density = code.Density.of(normal_graph(np.ones(2)))
+    here = code._name(density)
+    monkeypatch.setattr(code.llvm, "get_host_cpu_name", lambda: "another")
+    assert code._name(density) != here
+
+
+def test_recompiled_code_that_numpy_contradicts_is_never_used(code, monkeypatch):
+    monkeypatch.setattr(code, "_wrap", lambda *_: None)
+    monkeypatch.setattr(code, "_agree", lambda *_: False)
+    density = code.Density.of(normal_graph(np.ones(2)))
+    with pytest.raises(ArithmeticError, match="disagrees"):
+        code._compile(code._module("density_wrong", code._ENTRY_POINTS), density, cache=False)
+
+
+def test_without_a_private_part_nutpie_compiles_the_model_itself(monkeypatch):
+    sampling = compat.load("bayes_sae.bayes.sampling")
+    monkeypatch.delattr(sampling, "compilation", raising=False)
+    monkeypatch.setitem(sys.modules, f"{sampling.__name__}.compilation", None)
+    runner = compat.load(f"{sampling.__name__}.programs").Runner
+    graph, rng = normal_graph(np.array([1.0, 5.0])), np.random.default_rng(0)
+    runner = runner(graph, [graph[name] for name in sampling.KEPT], Sampling(progress=False))
+    with pytest.warns(bayes_sae.SaeWarning, match="compiles the model afresh") as said:
+        (chains, path), _ = runner.run(500, rng), runner.run(10, rng)
+    assert len(said) == 1
+    np.testing.assert_allclose(chains.flat().coefficients.mean(axis=0), [1, 5], atol=0.15)
+    np.testing.assert_allclose(chains.dispersion[..., 0], chains.coefficients.sum(axis=2))
+    assert controls(*path.reshape(2, 2000, 0)).size == 0

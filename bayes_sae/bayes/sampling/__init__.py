@@ -13,3 +13,6 @@ the sampler keeps. For users it also defines ``coefficients``, the model's named
 Matrix products are written as sums. These compile several times faster than calls to BLAS, and
 without numba's warnings about the layout of arrays.
 """
+
+#: The deterministics of a collapsed graph that the sampler keeps.
+KEPT = ("working_coefficients", "dispersion")

@@ -1,5 +1,6 @@
 """A model's compiled log density with one data set, as nutpie samples it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import numpy as np
 from nutpie.compile_pymc import CompiledPyMCModel
 
-from bayes_sae.bayes import compat
 from bayes_sae.bayes.sampling.controls import MOST_CONTROLS
 from bayes_sae.bayes.sampling.machine_code import Functions, functions_of
 from bayes_sae.bayes.sampling.packing import Density
@@ -52,8 +52,7 @@ class Program:
         return CompiledPyMCModel(**{f.name: given.get(f.name) for f in fields(CompiledPyMCModel)})
 
 
-def compiled(graph: Any) -> Program:
+def compiled(graph: Any, kept: Sequence[Any]) -> Program:
     """The log density of a model built by this package."""
-    with compat.quiet():
-        density = Density.of(graph)
-        return Program(functions_of(density), density.joined(), density.dimension)
+    density = Density.of(graph, kept)
+    return Program(functions_of(density), density.joined(), density.dimension)

@@ -18,6 +18,7 @@ import numba
 import numpy as np
 import pymc
 import pytensor
+from llvmlite import binding as llvm
 from numba import float64, int64, uint64
 from numba.types import CPointer, voidptr
 from pytensor.compile.mode import Mode
@@ -93,7 +94,12 @@ def _compile(module: Any, density: Density, cache: bool) -> Functions:
     if cache:
         _forget(module)
     with pytensor.config.change_flags(numba__cache=False):
-        return attempt(_module(module.__name__, Path(module.__file__)))
+        functions = attempt(_module(module.__name__, Path(module.__file__)))
+    if not _agree(functions, density, packed):
+        if cache:
+            _forget(module)
+        raise ArithmeticError("the compiled log density disagrees with NumPy's")
+    return functions
 
 
 def _store(module: Any) -> Path:
@@ -135,11 +141,25 @@ def _stored(name: str, density: Density) -> Functions:
     return functions
 
 
+def _processor() -> list[Any]:
+    """Numba keeps code for each kind of CPU, so several kinds on one home folder need one each."""
+    chosen = [numba.config.CPU_NAME, numba.config.CPU_FEATURES, numba.config.ENABLE_AVX]
+    return [llvm.get_process_triple(), llvm.get_host_cpu_name(), _features(), *map(str, chosen)]
+
+
+def _features() -> str:
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot list them on every platform
+        return ""
+
+
 def _name(density: Density) -> str:
     graph = fingerprint([*density.free, *density.data], density.outputs)
     versions = [sys.version, *(library.__version__ for library in (pymc, pytensor, numba, np))]
     code = [path.read_bytes() for path in (_ENTRY_POINTS, _ENTRY_POINTS.with_stem("packing"))]
-    return "density_" + hashlib.sha256(repr([graph, versions, code]).encode()).hexdigest()[:32]
+    key = repr([graph, versions, _processor(), code])
+    return "density_" + hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
 def functions_of(density: Density) -> Functions:

@@ -16,11 +16,11 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.scalar.math import Psi
 from pytensor.tensor.sharedvar import TensorSharedVariable
+from pytensor.tensor.variable import TensorConstant
 
 from bayes_sae.bayes import compat
+from bayes_sae.bayes.sampling import KEPT
 from bayes_sae.core.arrays import FloatArray, IntArray
-
-KEPT = ("working_coefficients", "dispersion")
 
 
 def _layout(shapes: Sequence[tuple[int, ...]]) -> list[int]:
@@ -61,9 +61,24 @@ def _in_plain_arithmetic(outputs: list[Any]) -> list[Any]:
     return list(graph.outputs)
 
 
+def _constants_as_data(outputs: list[Any]) -> list[Any]:
+    """The same graph for other numbers. Halves and whole numbers stay, for rewrites to see."""
+    swaps = {}
+    for item in compat.graph_inputs(outputs):
+        real = isinstance(item, TensorConstant) and item.dtype == "float64"
+        if (
+            real
+            and np.isfinite(item.data).all()
+            and (item.data.size > 1 or (item.data % 0.5).any())
+        ):
+            data = pytensor.shared(item.data)
+            swaps[item] = pt.specify_shape(data, item.type.shape) if item.ndim else data
+    return graph_replace(outputs, swaps) if swaps else outputs
+
+
 @dataclass(frozen=True)
 class Density:
-    """PyMC's own log density of a model, and the ``KEPT`` deterministics.
+    """PyMC's own log density of a model, and the two vectors that are kept of each draw.
 
     Attributes:
         outputs: Those three, in terms of ``free`` and ``data``.
@@ -76,7 +91,8 @@ class Density:
     data: list[Any]
 
     @classmethod
-    def of(cls, graph: Any) -> "Density":
+    def of(cls, graph: Any, kept: Sequence[Any] = ()) -> "Density":
+        """A collapsed graph names what is kept of it, and holds all its numbers as data."""
         # A flat density adds nothing but its length, which would tie the graph to one size.
         flat = [
             variable
@@ -84,12 +100,17 @@ class Density:
             if isinstance(variable.owner.op, FlatRV) and graph.rvs_to_transforms[variable] is None
         ]
         terms = [item for item in (*graph.basic_RVs, *graph.potentials) if item not in flat]
-        outputs = [graph.logp(terms), *graph.replace_rvs_by_values([graph[name] for name in KEPT])]
+        outputs = [
+            graph.logp(terms),
+            *graph.replace_rvs_by_values(list(kept) or [graph[name] for name in KEPT]),
+        ]
         shapes = [value.type.shape for value in graph.value_vars]
         if any(None in shape for shape in shapes):
-            shapes = [graph.initial_point()[value.name].shape for value in graph.value_vars]
+            found = graph.eval_rv_shapes()
+            shapes = [tuple(map(int, found[value.name])) for value in graph.value_vars]
         opened = {graph.rvs_to_values[item]: pt.dvector() for item in flat if item.ndim == 1}
         outputs = clone_replace(outputs, opened, rebuild_strict=False)
+        outputs = outputs if KEPT[0] in graph.named_vars else _constants_as_data(outputs)
         inputs = compat.graph_inputs(outputs)
         data = [item for item in inputs if isinstance(item, TensorSharedVariable)]
         return cls(outputs, [opened.get(value, value) for value in graph.value_vars], shapes, data)
@@ -113,7 +134,7 @@ class Density:
     def packed(self) -> tuple[list[Any], list[Any]]:
         """The three inputs, and the outputs: the log density, its gradient, and a record.
 
-        The record holds the lengths of the ``KEPT`` vectors, those vectors, the position and the
+        The record holds the lengths of the kept vectors, those vectors, the position and the
         gradient.
         """
         inputs = position, values, layout = pt.dvector(), pt.dvector(), pt.lvector()
