@@ -12,7 +12,7 @@ from scipy import sparse
 from bayes_sae.core.arrays import FloatArray
 from bayes_sae.effects.layout import Layout
 from bayes_sae.effects.term import Shape, Term
-from bayes_sae.numerics.banded import Band
+from bayes_sae.numerics.banded import Band, Factor
 
 _CORRELATION = Shape(
     "spatial_correlation",
@@ -58,11 +58,18 @@ class SAR(Term):
         scaling = sparse.diags_array(1 / np.where(sums > 0, sums, 1))
         averaging = scaling @ links
         self.matrices = [identity, -(averaging + averaging.T), averaging.T @ averaging]
+        self._roots = np.sqrt(scaling.diagonal())[:, None]
         # W is similar to a symmetric matrix, whose band is half as wide as Q's.
         self._filter = Band(identity, -scaling.sqrt() @ links @ scaling.sqrt())
 
     def weights(self, shape: Any) -> Sequence[Any]:
         return [1.0, shape, shape**2]
 
+    def _filtering(self, shapes: FloatArray) -> Factor:
+        return self._filter.factor(self.weight_table(shapes)[:, :2])
+
     def log_determinant(self, shapes: FloatArray) -> FloatArray:
-        return 2 * self._filter.factor(self.weight_table(shapes)[:, :2]).log_determinant
+        return 2 * self._filtering(shapes).log_determinant
+
+    def draw(self, shapes: FloatArray, innovations: FloatArray) -> FloatArray:
+        return self._roots * self._filtering(shapes).solve(innovations / self._roots)

@@ -138,6 +138,10 @@ class Term(ABC):
         """log|Q|: (R,)."""
         return self.prior(shapes).log_determinant
 
+    def draw(self, shapes: FloatArray, innovations: FloatArray) -> FloatArray:
+        """Effects with the precision Q, from white noise: both (R, n, columns)."""
+        return self.prior(shapes).colour(innovations)
+
     def inflation(self, shapes: FloatArray) -> FloatArray:
         """What the shape multiplies the effects' variance by, if that is alike in all levels."""
         return np.ones(len(shapes))

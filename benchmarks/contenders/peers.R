@@ -39,8 +39,9 @@ tasks <- list(
       data$place <- data$own <- factor(data$area)
       map <- list(nb = split(pairs$other, factor(pairs$area, levels(data$place))))
       model <- update(fixed, ~ . + offset(log(n)) + s(place, bs = "mrf", xt = map) + s(own, bs = "re"))
-      # gam refuses more coefficients than rows, so each is split in two, which changes no likelihood.
+      # gam refuses more coefficients than rows, so rows are split and padded, to the same likelihood.
       halves <- transform(rbind(data, data), n = n / 2, y = c(floor(data$y / 2), ceiling(data$y / 2)))
+      halves <- rbind(halves, transform(data[1:10, ], n = 1e-9, y = 0))
       environment(model) <- environment()
       fit <- gam(model, poisson, halves, method = "REML")
       list(estimate = (fit$linear.predictors - log(halves$n))[seq_len(nrow(data))])

@@ -5,6 +5,7 @@ For counts, Laplace's method places the nodes, and expectation propagation weigh
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ _REACH, _COUNTS_REACH = 25.0, 7.0
 _STUDY_POINTS, _ACCURACY = 64, 4e-3
 #: Laplace's lattice serves if its weights, once corrected, keep this share of their worth.
 _LEAST_WORTH = 0.5
-#: Past this skewness of η, its variance can be a tenth out.
+#: Past this skewness of η, a normal law is a poor messenger between areas.
 _MOST_SKEWNESS = 0.9
 
 
@@ -214,14 +215,12 @@ def _one_by_importance(
 
 def _check_skewness(mixture: Mixture) -> None:
     """Warn where so few events leave η so skewed that no normal law can carry it between areas."""
-    working = getattr(mixture.conditional(slice(1), slice(None)).law, "working", None)
-    skewness = np.abs(
-        mixture.weights[0] @ getattr(working, "skewness", np.zeros((1, mixture.weights.size, 1)))[0]
-    )
+    law: Any = mixture.conditional(slice(1), slice(None)).law
+    skewness = np.abs(mixture.weights[0] @ getattr(law, "working", law).skewness[0])
     if (rough := skewness > _MOST_SKEWNESS).any():
         warn(
             f"The counts are so small, and the effects so large, that the posterior variances of "
-            f"{name_areas(mixture.model.areas[rough])} may be out by a tenth or more. Check them "
+            f"{name_areas(mixture.model.areas[rough])} may be rough. Check them "
             "by sampling theta from bayes_sae.build(model), and summarise with from_draws.",
             ConvergenceWarning,
         )

@@ -16,8 +16,12 @@ from bayes_sae.models.mixed.dispersion import Dispersion
 from bayes_sae.models.mixed.elimination import Elimination, Pattern, Precision, Setting
 from bayes_sae.models.mixed.likelihoods import Likelihood
 from bayes_sae.models.noise import Noise
+from bayes_sae.numerics.banded import Factor
 
 _BUDGET = 2**19
+#: Beyond this work for one factor, variances are interpolated in the inverse tanh of the shape's
+#: place in a range a little wider than its own. That is right to about 1e-5.
+_INTERPOLATED, _KNOT_STEP, _BEYOND = 10**5, 0.1, 1.001
 #: The step that differentiates a field's weights in its shape.
 _STEP = 1e-6
 
@@ -76,6 +80,7 @@ class Covariance:
         self.patterns = self.plan(
             {-1: _by_target(len(areas))} | ordered if self.finite.any() else ordered
         )
+        self._knots: dict[int, dict[float, FloatArray]] = {}
         self._replaced: dict[tuple, dict[int, Pattern]] = {}
         #: Each target's block: the effects and errors of two blocks are independent.
         self.blocks = list(self.patterns.values())[-1].blocks
@@ -145,7 +150,42 @@ class Covariance:
 
     def variances(self, dispersion: FloatArray) -> FloatArray:
         """G's diagonal: (R or 1, M)."""
-        return np.vstack([marginal.variances() for _, marginal in self.each(dispersion)])
+        total = self.finite[None]
+        for index, field in enumerate(self.dispersion.fields):
+            shapes = np.nan_to_num(self.dispersion.shape_of(index, dispersion))
+            shapes = shapes[:1] if (shapes == shapes[0]).all() else shapes
+            if len(shapes) > 1 and field.size * field.band.width**2 > _INTERPOLATED:
+                own = self._interpolated(index, shapes)[:, field.levels]
+            else:
+                spans = (shapes[rows] for rows in self.spans(len(shapes)))
+                own = np.vstack([field.prior(part).inverse_diagonal() for part in spans])[
+                    :, field.levels
+                ]
+            loadings = 1 if field.loadings is None else field.loadings
+            total = total + np.nan_to_num(dispersion[:, index, None]) * own * loadings**2
+        return total
+
+    def _interpolated(self, index: int, shapes: FloatArray) -> FloatArray:
+        """A large field's variances at many shapes, by cubics through a few that are kept."""
+        field, shape = self.dispersion.fields[index], self.dispersion.shapes[index][1]
+        positions = (2 * shapes - shape.low - shape.high) / (shape.high - shape.low)
+        steps, last = (
+            np.arctanh(positions / _BEYOND) / _KNOT_STEP,
+            int(np.arctanh(1 / _BEYOND) / _KNOT_STEP),
+        )
+        firsts, logs = (
+            np.clip(np.floor(steps) - 1, -last, last - 3),
+            np.empty((len(shapes), field.size)),
+        )
+        for first in np.unique(firsts):
+            for knot in {first + k for k in range(4)} - self._knots.setdefault(index, {}).keys():
+                at = shape.between(_BEYOND * np.tanh(np.array([knot * _KNOT_STEP])))
+                self._knots[index][knot] = np.log(field.prior(at).inverse_diagonal()[0])
+            cubic = np.linalg.solve(
+                np.vander(range(4)), [self._knots[index][first + k] for k in range(4)]
+            )
+            logs[firsts == first] = np.vander(steps[firsts == first] - first, 4) @ cubic
+        return np.exp(logs)
 
     def by_area(self, values: FloatArray) -> FloatArray:
         """(R, M, ...) as (R, A, T, ...), with 0 in the padding."""
@@ -162,7 +202,10 @@ class FieldMarginal:
     def __init__(self, setting: Setting, shapes: FloatArray | None = None) -> None:
         self.setting, self.pattern, self.field = setting, setting.pattern, setting.pattern.field
         self.shapes = setting.shapes if shapes is None else shapes
-        self.factor = self.field.prior(self.shapes)
+
+    @cached_property
+    def factor(self) -> Factor:
+        return self.field.prior(self.shapes)
 
     def decline(self, effects: FloatArray) -> FloatArray:
         """−Q⁻¹·(∂Q/∂shape) times vectors over the levels."""
@@ -218,14 +261,6 @@ class Marginal:
     def slopes(self, vectors: FloatArray) -> list[FloatArray]:
         return list(np.broadcast_arrays(*(self.slope(d, vectors) for d in range(len(self.owners)))))
 
-    def variances(self) -> FloatArray:
-        """G's diagonal: (R, M)."""
-        total = np.zeros(())
-        for field in self.fields.values():
-            own = field.pattern.spread(field.factor.inverse_diagonal()[:, :, None])
-            total = total + field.setting.variance * field.setting.load(field.setting.load(own))
-        return total[:, :, 0]
-
     def within_areas(self) -> tuple[FloatArray, list[FloatArray]]:
         """G's block for each area, (R, A, T, T), and its derivative in each parameter."""
         places, fields = self._covariance.places, self.fields
@@ -242,7 +277,7 @@ class Marginal:
         """The effects, from innovations with the distribution ``noise``: (rows, M)."""
         total = np.zeros(())
         for field in self.fields.values():
-            effects = field.factor.colour(noise.draw(rng, (rows, field.field.size, 1)))
+            effects = field.field.draw(field.shapes, noise.draw(rng, (rows, field.field.size, 1)))
             total = total + field.setting.variance**0.5 * field.setting.load(
                 field.pattern.spread(effects)
             )

@@ -165,3 +165,11 @@ def test_a_user_s_own_term_works_with_every_likelihood(likelihood):
         progress=False,
     )
     assert study.groups.groupby("measure")["coverage"].mean().between(0.9, 0.985).all()
+
+
+def test_a_large_field_s_interpolated_variances_are_its_own(monkeypatch):
+    example = composed("map-in-regions")
+    at = np.array([[0.4, 0.8, rho] for rho in (-0.999, -0.3, 0.62, 0.97, 0.999)])
+    monkeypatch.setattr("bayes_sae.models.mixed.covariance._INTERPOLATED", 0)
+    found = example.model.engine.covariance.variances(at)
+    assert_allclose(found, [example.effects(row).diagonal() for row in at], rtol=1e-4)
