@@ -24,6 +24,8 @@ from frequentist.mixed.sampling import Sampling
 
 #: Up to this many direct estimates, leave-one-out scores come from a refit without each.
 _MOST_REFITS = 200
+#: Beyond this spread, counts are nearly all 0 or large, and their fit counts as at an edge.
+_WIDEST = 9.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class GuardedTerms(Terms):
     """Analytic terms, with what to report in their place: NaN where they can be trusted."""
 
     guarded: FloatArray
+
+
+def _too_wide(model: AreaMixed, parameters: Parameters) -> BoolArray:
+    return model.discrete & (model.spread(parameters) > _WIDEST)
 
 
 class Guarded(BatchFit[AreaMixed]):
@@ -78,6 +84,11 @@ class Guarded(BatchFit[AreaMixed]):
     def explain_boundary(self) -> str:
         dispersion = self.parameters.dispersion
         sentences = self.model.dispersion.explain_edges(dispersion[0], self.method)
+        if _too_wide(self.model, self.parameters)[0]:
+            sentences.append(
+                "The rates differ so vastly that Laplace's approximation is poor, and the intervals "
+                "of areas with no events can be far too wide. Use larger areas, or a covariate."
+            )
         if not self.model.spread(self.parameters)[0]:
             sentences.append("Every estimate is the regression prediction.")
         return " ".join(
@@ -108,7 +119,7 @@ class MixedFit(Guarded):
     def _of(cls, model: AreaMixed, method: str, data: FloatArray, parameters: Parameters) -> Self:
         failed = np.isnan(parameters.coefficients[:, 0])
         boundary = ~model.dispersion.inside(parameters.dispersion).all(axis=1) & ~failed
-        return cls(model, method, data, parameters, boundary, failed)
+        return cls(model, method, data, parameters, boundary | _too_wide(model, parameters), failed)
 
     @classmethod
     def at(cls, model: AreaMixed, method: str, data: FloatArray, dispersion: FloatArray) -> Self:

@@ -7,6 +7,7 @@ variance of a target whose η is normal about its estimate, so all depend on the
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -16,6 +17,10 @@ from bayes_sae.models.joint import Joint
 from bayes_sae.models.mixed.laws import CorrelatedJoint
 from frequentist.batch import BatchFit, Terms
 from frequentist.mixed.fit import Guarded, GuardedTerms, MixedFit
+
+
+#: No term adds to a target's variance more than this many times the share that it adds to η's.
+_STEEPEST = 2.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,11 @@ class ScaledFit(Guarded):
         """The target's MSE, from that of η. One that is negative stays so."""
         law = self.working.law
         at, given = (self._scale.moments(law.mean, np.abs(item)) for item in (mse, law.variance))
-        return np.where(mse < 0, -at[1], self.law.variance + at[1] - given[1])
+        # A count of 0 cuts η's upper tail short, where a normal law's would explode on this scale.
+        relative = np.abs(mse - law.variance) / np.where(law.variance > 0, law.variance, np.nan)
+        added = np.fmin(np.abs(at[1] - given[1]), _STEEPEST * relative * self.law.variance)
+        carried = self.law.variance + np.copysign(added, mse - law.variance)
+        return np.where(mse < 0, -at[1], carried)
 
     def _carry(self, terms: Terms) -> Terms:
         assert isinstance(terms, GuardedTerms)
@@ -46,6 +55,11 @@ class ScaledFit(Guarded):
         guarded = terms.guarded if np.isnan(terms.guarded).all() else self.carried(terms.guarded)
         g1 = self.law.variance
         return GuardedTerms(g1, naive - g1, uncorrected - naive, total - uncorrected, guarded)
+
+    def with_data(self, data: FloatArray) -> Self:
+        other = super().with_data(data)
+        vars(other)["working"] = self.working.with_data(data)
+        return other
 
     def naive_mse(self) -> FloatArray:
         return self.carried(self.working.naive_mse())

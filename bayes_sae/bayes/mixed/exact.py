@@ -38,8 +38,8 @@ _REACH, _COUNTS_REACH = 25.0, 7.0
 _STUDY_POINTS, _ACCURACY = 64, 4e-3
 #: Laplace's lattice serves if its weights, once corrected, keep this share of their worth.
 _LEAST_WORTH = 0.5
-#: Past this skewness of η, a normal law is a poor messenger between areas.
-_MOST_SKEWNESS = 0.9
+#: Past this skewness or variance of a sampled η, its normal law and quadrature are too rough.
+_MOST_SKEWNESS, _MOST_VARIANCE = 0.9, 4.0
 
 
 @dataclass(frozen=True)
@@ -213,11 +213,13 @@ def _one_by_importance(
     return importance.until_accurate(run, count, 8 * count)
 
 
-def _check_skewness(mixture: Mixture) -> None:
-    """Warn where so few events leave η so skewed that no normal law can carry it between areas."""
+def _check_roughness(mixture: Mixture) -> None:
+    """Warn where so few events leave η too far from any normal law."""
     law: Any = mixture.conditional(slice(1), slice(None)).law
-    skewness = np.abs(mixture.weights[0] @ getattr(law, "working", law).skewness[0])
-    if (rough := skewness > _MOST_SKEWNESS).any():
+    law, weights = getattr(law, "working", law), mixture.weights[0]
+    rough = np.abs(weights @ law.skewness[0]) > _MOST_SKEWNESS
+    rough |= mixture.model.sampled & (weights @ law.variance[0] > _MOST_VARIANCE)
+    if rough.any():
         warn(
             f"The counts are so small, and the effects so large, that the posterior variances of "
             f"{name_areas(mixture.model.areas[rough])} may be rough. Check them "
@@ -236,5 +238,5 @@ def integrate(
     else:
         mixture = _on_lattice(posteriors, prior)
     if model.discrete and alone:
-        _check_skewness(mixture)
+        _check_roughness(mixture)
     return mixture

@@ -14,7 +14,7 @@ import bayes_sae
 import comparisons
 import frequentist
 from bayes_sae import AreaMixed, InputError, effects
-from tests.correlated_cases import build, case
+from tests.correlated_cases import build, case, grid_pairs
 from tests.mixed_cases import composed
 
 # Small simulated data sets often reach an edge, or the guard.
@@ -81,6 +81,7 @@ def test_an_uncorrelated_map_on_any_scale_is_the_fay_herriot_model(transform):
     theirs = frequentist.fit(plain, seed=1)
     assert_allclose(ours.estimates, theirs.estimates, rtol=1e-6)
     assert_allclose(ours.intervals(), theirs.intervals(), rtol=1e-5)
+    assert ours.batch.with_data(plain.data.repeat(3, axis=0)).conditional_terms().total.shape == (3, 37)
     assert 0.8 < (ours.mse() / theirs.mse()).median() < 1.25
     assert_allclose(*(bayes_sae.fit(m, "exact").estimates for m in (ours.model, plain)), rtol=1e-4)
 
@@ -173,3 +174,14 @@ def test_a_large_field_s_interpolated_variances_are_its_own(monkeypatch):
     monkeypatch.setattr("bayes_sae.models.mixed.covariance._INTERPOLATED", 0)
     found = example.model.engine.covariance.variances(at)
     assert_allclose(found, [example.effects(row).diagonal() for row in at], rtol=1e-4)
+
+
+def test_errors_stay_sane_where_nearly_every_count_is_zero():
+    table = pd.DataFrame({"n": 30, "y": [0] * 17 + [9, 0, 14]})
+    model = AreaMixed("y ~ 1", table, exposure="n", effects="bym2", neighbours=grid_pairs(4, 5))
+    # No rate beside a count of 0 is plausibly above 3/n, and one of 14 is within √14/n or so.
+    with pytest.warns(bayes_sae.BoundaryWarning, match="Laplace's approximation is poor"):
+        fit = frequentist.fit(model)
+    assert (fit.mse() ** 0.5 < np.where(table["y"], 0.2, 0.1)).all()
+    with pytest.warns(bayes_sae.ConvergenceWarning, match="may be rough"):
+        bayes_sae.fit(model, "exact")
