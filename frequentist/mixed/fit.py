@@ -86,8 +86,8 @@ class Guarded(BatchFit[AreaMixed]):
         sentences = self.model.dispersion.explain_edges(dispersion[0], self.method)
         if _too_wide(self.model, self.parameters)[0]:
             sentences.append(
-                "The rates differ so vastly that Laplace's approximation is poor, and the intervals "
-                "of areas with no events can be far too wide. Use larger areas, or a covariate."
+                "The rates differ so vastly that Laplace's approximation is poor, and an area "
+                "with no events can get far too wide an interval. Use larger areas, or a covariate."
             )
         if not self.model.spread(self.parameters)[0]:
             sentences.append("Every estimate is the regression prediction.")

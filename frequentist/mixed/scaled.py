@@ -18,7 +18,6 @@ from bayes_sae.models.mixed.laws import CorrelatedJoint
 from frequentist.batch import BatchFit, Terms
 from frequentist.mixed.fit import Guarded, GuardedTerms, MixedFit
 
-
 #: No term adds to a target's variance more than this many times the share that it adds to η's.
 _STEEPEST = 2.0
 

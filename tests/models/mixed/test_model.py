@@ -81,7 +81,10 @@ def test_an_uncorrelated_map_on_any_scale_is_the_fay_herriot_model(transform):
     theirs = frequentist.fit(plain, seed=1)
     assert_allclose(ours.estimates, theirs.estimates, rtol=1e-6)
     assert_allclose(ours.intervals(), theirs.intervals(), rtol=1e-5)
-    assert ours.batch.with_data(plain.data.repeat(3, axis=0)).conditional_terms().total.shape == (3, 37)
+    assert ours.batch.with_data(plain.data.repeat(3, axis=0)).conditional_terms().total.shape == (
+        3,
+        37,
+    )
     assert 0.8 < (ours.mse() / theirs.mse()).median() < 1.25
     assert_allclose(*(bayes_sae.fit(m, "exact").estimates for m in (ours.model, plain)), rtol=1e-4)
 
