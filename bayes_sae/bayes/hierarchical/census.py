@@ -1,7 +1,7 @@
 """The sample follows a regression with area effects, and θ is a statistic of the census.
 
-The census's own responses are too many to be variables. Their chance enters through one uniform
-rank for each area, in the law that the model gives its statistic once the effect is known.
+The census's own responses are too many to be variables. So one uniform variable seeds a draw of
+each area's statistic, from the law that the model gives it once the effect is known.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ from bayes_sae.models.poverty.prediction import Effects
 
 
 class CensusStatistic(Op):
-    """θ, from its ranks and the vectors that ``law`` takes. No likelihood can depend on it."""
+    """θ, from a seed and the vectors that ``law`` takes, the effects first. It has no gradient."""
 
     otypes = (pt.dvector,)
 
@@ -36,18 +36,19 @@ class CensusStatistic(Op):
         self.law, self.itypes = law, (pt.dvector,) * (count + 1)
 
     def infer_shape(self, *given: Any) -> Any:
-        return [given[-1][0]]
+        return [given[-1][1]]
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        ranks, *given = inputs
+        seed, *given = inputs
+        rng = np.random.default_rng(np.frombuffer(seed.tobytes(), np.uint32))
         with np.errstate(all="ignore"):
-            outputs[0][0] = np.array(self.law(*given).quantile(ranks)[0], dtype=float)
+            outputs[0][0] = np.array(self.law(*given).draw(rng)[0], dtype=float)
 
 
-def _add_theta(law: Callable[..., Law], *given: Any) -> None:
-    inputs = (pm.Uniform("census_rank", 0, 1, dims="area"), *given)
+def _add_theta(law: Callable[..., Law], effects: Any, *given: Any) -> None:
+    inputs = (pm.Uniform("census_seed", 0, 1)[None], effects, *given)
     vectors = [pt.dvector().type.filter_variable(item) for item in inputs]
-    pm.Deterministic("theta", CensusStatistic(law, len(given))(*vectors), dims="area")
+    pm.Deterministic("theta", CensusStatistic(law, 1 + len(given))(*vectors), dims="area")
 
 
 def _need_records(model: CensusModel, direct: FloatArray) -> None:
@@ -58,7 +59,7 @@ def _need_records(model: CensusModel, direct: FloatArray) -> None:
         )
 
 
-def _shares(model: LogisticMixed, coefficients: FloatArray, effects: FloatArray) -> Law:
+def _shares(model: LogisticMixed, effects: FloatArray, coefficients: FloatArray) -> Law:
     working = model.working_coefficients(coefficients)
     chances = model.predictor.chances(working[None, None], effects[None])
     return model.own_law(model.data, *model.predictor.given(chances))
@@ -86,12 +87,12 @@ def logistic(model: LogisticMixed, graph: Hierarchy) -> list[Any]:
     predictor += effects[graph.data("unit_area", areas, "unit")]
     y = graph.data("y", units.response.astype(np.int64), "unit")
     pm.Bernoulli("response", logit_p=predictor, observed=y, dims="unit")
-    _add_theta(partial(_shares, model.without_tables()), coefficients, effects)
+    _add_theta(partial(_shares, model.without_tables()), effects, coefficients)
     return [variance]
 
 
 def _indicators(
-    model: PovertyModel, coefficients: FloatArray, effects: FloatArray, unit_variance: FloatArray
+    model: PovertyModel, effects: FloatArray, coefficients: FloatArray, unit_variance: FloatArray
 ) -> Law:
     own = model.census_coefficients(model.working_coefficients(coefficients))[None, None]
     given = Effects(own, unit_variance[None], effects[None], np.zeros((1, len(effects))))
@@ -112,5 +113,5 @@ def poverty(model: PovertyModel, graph: Hierarchy) -> list[Any]:
         graph.phrases.append(f"the two variances add up to at most {bound:.4g}")
         pm.Potential("variance_bound", pt.switch(sum(found.dispersion) <= bound, 0.0, -np.inf))
     law = partial(_indicators, model.without_tables())
-    _add_theta(law, found.coefficients, found.effects, found.unit_variance[None])
+    _add_theta(law, found.effects, found.coefficients, found.unit_variance[None])
     return found.dispersion

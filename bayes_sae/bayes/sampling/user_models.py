@@ -76,7 +76,6 @@ def sample(graph: Any, seed: int, **settings: Any) -> Any:
             del _compiled[:-_MOST_KEPT]
         else:
             values = {item.name: item.get_value() for item in shape.data}
-            values = {name: values[name] for name in values.keys() & program.shared_data.keys()}
             program = program.with_data(**values)
         trace = nutpie.sample(
             program, seed=seed, cores=1, save_warmup=False, progress_bar=False, **settings
