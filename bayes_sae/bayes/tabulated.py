@@ -18,6 +18,8 @@ _FEWEST_NODES, _MOST_NODES = 2**10, 2**15
 _STUDY_NODES, _PILOT_NODES = 128, 512
 #: The Monte Carlo error aimed at, as a share of a variance, and the cap on nodes times cells.
 _ACCURACY, _MOST_WORK = 4e-3, 2**24
+#: A share with less variance than this is as good as known, and needs no more nodes.
+_NEGLIGIBLE = 1e-12
 
 #: Maps a number K, and whether one posterior is reported alone, to each data set's nodes in turn,
 #: their weights, (R, K), and the labels of their independent sets, (K,).
@@ -83,7 +85,9 @@ def integrate(model: CensusModel, data: FloatArray, place: Placing, study_nodes:
 
     def run(count: int) -> tuple[Mixture, float]:
         mixture = tabulate(model, data, *place(count, True))
-        error = moments(mixture).largest_relative_mcse(np.ones_like(model.sampled))
+        found = moments(mixture)
+        settled = (found.variance[0] < _NEGLIGIBLE) & (model.bounds[1] < np.inf)
+        error = found.largest_relative_mcse(~settled)
         return mixture, (error / _ACCURACY) ** 0.7  # Sobol points gain faster than random ones
 
     most = min(_MOST_WORK // len(model.census.cells), _MOST_NODES)

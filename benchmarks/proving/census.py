@@ -29,7 +29,7 @@ _SINGLE_STAGE = (
 )
 CONTINUOUS = tuple(_BY_NAME[name] for name in (*_SINGLE_STAGE.split(), *_TWO_STAGE))
 SEVERAL = (
-    replace(_BY_NAME["schools.api00"], formula="api00 ~ meals + ell + C(stratum)"),
+    replace(_BY_NAME["schools.api00"], formula="api00 ~ meals + ell + C(type)"),
     replace(_BY_NAME["ames.price"], formula="price ~ living + year + C(no_air)"),
     replace(_BY_NAME["agpop.acres92"], formula="acres92 ~ largef87 + farms82"),
     replace(_BY_NAME["cces.age"], formula="age ~ C(college) + C(bornagain) + C(trump)"),
@@ -108,6 +108,7 @@ def _trials(
 ) -> Iterator[Any]:
     """Each model's coverage and score in each sample; NaN where it refused the sample."""
     units, truth = units.astype({case.outcome: float}).assign(unit=range(len(units))), None
+    units["type"] = units.get("stratum", "")  # a sample's strata are recoded, so are no covariate
     for seed in range(samples):
         (survey,) = case.surveys(units, 1, seed)  # so that areas are dealt into strata afresh
         for name, entry in entries.items():

@@ -8,6 +8,13 @@ from bayes_sae.models.census.sample import UnitSample
 from bayes_sae.models.poverty.scores import NormalScores
 from bayes_sae.models.poverty.transforms import Transform
 
+#: What ``benchmarks.proving.census`` shows of a model without normal scores.
+FALLS_SHORT = "On real populations the intervals cover too little unless flexible=True."
+GINI_FALLS_SHORT = (
+    "This model gives every area the same unit variance, so on real populations its 95% intervals "
+    "hold only about two Gini coefficients in three. Use flexible=True (--flexible)."
+)
+
 
 def target(title: str, line: float | None, share: float | None, settings: Mapping[str, Any]) -> str:
     text = f"The target is each area's {title} over the census"

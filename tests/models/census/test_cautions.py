@@ -48,6 +48,7 @@ def test_ties_at_the_least_income_do_not_collapse_the_shift():
     assert least + model.shift > 0.1 * sample["income"].std()
 
 
+@pytest.mark.slow
 def test_a_line_above_every_income_is_saved_with_its_warning(tmp_path):
     with pytest.warns(DataWarning, match="Every sampled income"):
         model = cases.poverty(*cases.tables(), line=1e12)
@@ -65,3 +66,10 @@ def test_cases_in_two_areas_do_not_collapse_the_exact_engine():
     assert table["estimate"][0] == pytest.approx(0.35, abs=0.05)
     assert (table["estimate"][2:] < 0.01).all()
     assert (table["variance_mcse"] > 0).all()
+
+
+def test_a_gini_coefficient_points_to_the_flexible_model():
+    options = {"indicator": "gini", "simulations": 10}
+    with pytest.warns(DataWarning, match="Gini coefficients in three. Use flexible=True"):
+        cases.poverty(*cases.tables(), **options)
+    assert not cases.poverty(*cases.tables(), **options, shift=None, flexible=True).warnings

@@ -72,9 +72,8 @@ def test_the_errors_are_nearly_unbiased_and_the_intervals_cover():
     model = cases.poverty(*cases.tables(40), link="id")
     measures = ["penalised:second-order", "penalised:conditional"]
     rows = comparisons.calibrate(model, None, measures, 200, seed=1, sweep=False).groups
-    print(rows.to_string())
-    assert (rows["relative_bias"].abs() < 0.08 + 3 * rows["relative_bias_mcse"]).all()
-    assert (rows["coverage"] > 0.95).all()
+    assert (rows["relative_bias"].abs() < 0.03 + 3 * rows["relative_bias_mcse"]).all()
+    assert (rows["coverage"] > 0.95 - 2 * rows["coverage_mcse"]).all()
 
 
 @pytest.mark.slow
@@ -84,11 +83,6 @@ def test_the_errors_are_nearly_unbiased_and_the_intervals_cover():
 def test_pymc_agrees_with_the_exact_engine(build):
     model = build(cases.survey(SAMPLE), CENSUS)
     exact, sampled = bayes_sae.fit(model, "exact", seed=1), bayes_sae.fit(model, seed=1, draws=500)
-    print(
-        (np.abs(sampled.estimates - exact.estimates) / exact.variance**0.5).max(),
-        (sampled.variance / exact.variance).describe(),
-        sampled.diagnostics,
-    )
     assert (np.abs(sampled.estimates - exact.estimates) < 0.1 * exact.variance**0.5).all()
     assert_allclose(sampled.variance, exact.variance, rtol=0.1)
 

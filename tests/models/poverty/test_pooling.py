@@ -1,7 +1,6 @@
 """A group's Gini or median is that of its pooled population."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import bayes_sae
@@ -25,11 +24,12 @@ def test_a_group_matches_whole_simulated_populations(indicator, people):
     assert found.std() == pytest.approx(expected.std(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_both_sides_hold_the_pooled_truth_and_not_the_mean_of_the_areas():
     sample, census = cases.tables(40, 100, deviation=0.6)
     model = cases.poverty(sample, census, indicator="gini", link="id", simulations=20)
     truth = model.indicator.of(census["income"].to_numpy()[None], np.ones(len(census)))[0]
     assert not model.additive
     for side in (frequentist.fit(model, seed=1), bayes_sae.fit(model, "exact", seed=1)):
-        row = side._pooled(np.zeros(40, dtype=int), pd.Index(["all"]), 0.99).iloc[0]
+        row = side.aggregate(None, "units", 0.99).iloc[0]
         assert side.estimates.mean() < row["lower"] < truth < row["upper"]
