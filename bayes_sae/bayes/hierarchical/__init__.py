@@ -5,6 +5,6 @@ user's own units. All that serves the sampler alone lives in the variables' tran
 shows in the graph and cannot change the posterior.
 """
 
-from bayes_sae.bayes.hierarchical import census, counts, fay_herriot, mixed, unit_level
+from bayes_sae.bayes.hierarchical import census, counts, fay_herriot, means, mixed, unit_level
 
-__all__ = ["census", "counts", "fay_herriot", "mixed", "unit_level"]
+__all__ = ["census", "counts", "fay_herriot", "means", "mixed", "unit_level"]

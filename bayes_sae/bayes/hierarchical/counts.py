@@ -24,17 +24,17 @@ def _precision(model: CountModel, graph: Hierarchy) -> Any:
     return pm.Deterministic("precision", 1 / spread)
 
 
-def _poisson(count: Any, size: Any, rate: Any) -> Any:
+def poisson_density(count: Any, size: Any, rate: Any) -> Any:
     return count * pt.log(size * rate) - size * rate - pt.gammaln(count + 1)
 
 
-def _binomial(count: Any, size: Any, rate: Any) -> Any:
+def binomial_density(count: Any, size: Any, rate: Any) -> Any:
     ways = pt.gammaln(size + 1) - pt.gammaln(count + 1) - pt.gammaln(size - count + 1)
     return ways + count * pt.log(rate) + (size - count) * pt.log1p(-rate)
 
 
 def _observe(model: CountModel, graph: Hierarchy, theta: Any, binomial: bool) -> None:
-    counts, density = model.data[0], _binomial if binomial else _poisson
+    counts, density = model.data[0], binomial_density if binomial else poisson_density
     shown = counts != SUPPRESSED
     if model.suppressed is not None and not shown.all():
         listed = np.arange(model.suppressed[0], model.suppressed[1] + 1.0)[:, None]

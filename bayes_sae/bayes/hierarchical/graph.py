@@ -134,7 +134,12 @@ class Hierarchy:
         return self.spread(name, sd_name(name) or name, typical) if own is None else own
 
     def coefficients(
-        self, basis: FloatArray, values: FloatArray, error: float, level: Any = None
+        self,
+        basis: FloatArray,
+        values: FloatArray,
+        error: float,
+        level: Any = None,
+        reach: float | None = None,
     ) -> Any:
         """The coefficients of the formula's own terms.
 
@@ -142,13 +147,14 @@ class Hierarchy:
             basis: The fitted rows of the working design, whose columns are orthogonal.
             values: Rough values of the linear predictor there, each with about this ``error``.
             level: The pooled value of the predictor, if its scale is a log's or a logit's.
+            reach: A typical predictor's prior standard deviation, if the model has its own.
         """
         (count, width), squares = basis.shape, float((basis[:, 0] ** 2).sum())
         to_user = self.model.design.to_user
         origin, axes = to_user @ (values @ basis) / squares, to_user * error / squares**0.5
         if "coefficients" in self.choices.priors:
             return self._own_coefficients(origin, axes)
-        reach = self.choices.scaled.prior.coefficient_scale
+        reach = reach or self.choices.scaled.prior.coefficient_scale
         if reach is None and self.choices.weak:
             reach = _WEAK_REACH * (max(float(values.std()), error) if level is None else 1)
         if reach is None:

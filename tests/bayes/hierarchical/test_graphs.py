@@ -9,15 +9,18 @@ import comparisons
 from bayes_sae import InputError, datasets
 from bayes_sae.bayes import compat
 from bayes_sae.core.errors import collecting
-from tests import mixed_cases
+from tests import means_cases, mixed_cases
 from tests.unit_level_dense import Case
 
 pytestmark = pytest.mark.pymc
 
-EXAMPLES = "milk corn sids tokyo sids-spatial schools schools-targets schools-low-scores"
+EXAMPLES = (
+    "milk corn sids tokyo sids-spatial schools schools-means schools-targets schools-low-scores"
+)
 MODELS = {
     **{name: lambda name=name: datasets.example(name) for name in EXAMPLES.split()},
     **{kind: lambda kind=kind: Case.make(kind).model() for kind in ("slope", "correlated")},
+    "shares": lambda: means_cases.model("share"),
     "space-time": lambda: mixed_cases.composed("space-time").model,
     "binomial-map": lambda: mixed_cases.composed("bym2", likelihood="trials").model,
 }
