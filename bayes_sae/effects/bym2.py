@@ -77,4 +77,11 @@ class BYM2(Term):
         components = graph.data(f"{name}_component", self._components)
         shares = self._linked / np.bincount(self._components)[self._components]
         summands = graph.data(f"{name}_share_of_component", shares) * field
-        return field - graph.pt.zeros_like(field)[components].inc(summands)[components]
+        means = graph.pt.zeros_like(field)[components].inc(summands)[components]
+        if graph.tuned:
+            # The model ignores the mean, so a density on it can replace that on the first area's
+            # effect, near which chains would mix slowly.
+            first = self._linked & (np.diff(self._components, prepend=-1) > 0)
+            pinned = graph.data(f"{name}_first", 1.0 * first) * field**2
+            graph.pm.Potential(f"{name}_mean", (pinned - means**2).sum() / (2 * sd**2))
+        return field - means

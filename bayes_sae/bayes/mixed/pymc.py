@@ -55,6 +55,8 @@ class Graph:
     """
 
     pm, pt = pm, pt
+    #: Whether a form may add potentials that only help the sampler.
+    tuned = False
 
     def __init__(self, model: AreaMixed) -> None:
         self.model, self.observed = model, "area" if model.sampled.all() else "sampled_area"
@@ -291,6 +293,7 @@ def _sampled(graph: Graph, dispersion: list[Any], origin: np.ndarray) -> tuple[A
     model, data, likelihood = graph.model, graph.data, graph.model.engine.likelihood
     # Effects are sampled in a mixture of their own standard deviations and of fixed units. The more
     # the data say of each level, the more they take of the second.
+    graph.tuned = True
     typical, excess = model.balanced_spread, _rough_spread(model)
     simple = likelihood.linear and not likelihood.correlated
     unit = pm.Data("unit", max(excess, typical))
