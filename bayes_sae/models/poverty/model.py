@@ -215,8 +215,8 @@ class PovertyModel(TransformedModel):
         self.settings = {**self.settings, "indicator": indicator.name}
         variance = self.target(self.data, self._first_fit).variance[0]
         share = float((errors / np.sqrt(np.where(variance > 0, variance, np.inf))).max())
-        if isinstance(indicator, Gini) and not self.flexible:
-            warn(wording.GINI_FALLS_SHORT, DataWarning)
+        if isinstance(indicator, Gini | Quantile) and not self.flexible:
+            warn(wording.ORDER_FALLS_SHORT, DataWarning)
         self.notes = (
             wording.target(self.target_name, self.line, self._line_share, self.settings),
             *([] if values is not None else [wording.simulation(self._simulations, share)]),

@@ -10,9 +10,9 @@ from bayes_sae.models.poverty.transforms import Transform
 
 #: What ``benchmarks.proving.census`` shows of a model without normal scores.
 FALLS_SHORT = "On real populations the intervals cover too little unless flexible=True."
-GINI_FALLS_SHORT = (
-    "This model gives every area the same unit variance, so on real populations its 95% intervals "
-    "hold only about two Gini coefficients in three. Use flexible=True (--flexible)."
+ORDER_FALLS_SHORT = (
+    "On real populations this model's 95% intervals hold under 90% of medians, and about two Gini "
+    "coefficients in three. Use flexible=True (--flexible)."
 )
 
 
