@@ -87,6 +87,10 @@ def logistic(model: LogisticMixed, graph: Hierarchy) -> list[Any]:
     predictor += effects[graph.data("unit_area", areas, "unit")]
     y = graph.data("y", units.response.astype(np.int64), "unit")
     pm.Bernoulli("response", logit_p=predictor, observed=y, dims="unit")
+    if not np.allclose(model._likelihood_weights, 1):
+        # Each unit's log density counts its survey weight times, and the line above gave it once.
+        extra = graph.constant(model._likelihood_weights - 1)
+        pm.Potential("survey_weights", extra * (y * predictor - pt.softplus(predictor)))
     _add_theta(partial(_shares, model.without_tables()), effects, coefficients)
     return [variance]
 

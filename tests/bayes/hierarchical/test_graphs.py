@@ -69,6 +69,16 @@ def test_the_graph_is_the_textbook_s_and_follows_its_data():
     assert own.get_value() == 2
 
 
+def test_the_logistic_graph_has_the_model_s_weighted_likelihood():
+    pm, (model, graph) = compat.load("pymc"), built("schools-targets")
+    working, effects = model.start[:-1], np.linspace(-1, 1, len(model.areas))
+    held = pm.do(graph, {"coefficients": model.user_coefficients(working), "area_effect": effects})
+    trials, own = model.trials, effects[model.fitted]
+    expected = model.data[0, :, :-3].sum(axis=0) @ working + model.ones(model.data)[0] @ own
+    expected -= trials.counts @ np.logaddexp(0, trials.rows @ working + trials.at_cells(own))
+    assert (held.observedlogp + held.potentiallogp).eval(**QUICKLY) == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("name", ["corn", "slope", "correlated"])
 def test_a_study_s_sums_become_units_with_the_same_likelihood(name):
     model, unit_level = built(name)[0], compat.load("bayes_sae.bayes.hierarchical.unit_level")
