@@ -48,7 +48,6 @@ nav:
   - Start here: index.md
   - From what you have:
       - A survey: guides/survey.md
-      - A survey and a census: guides/survey-and-census.md
       - A map: guides/map.md
       - Several years: guides/several-years.md
       - R: r-users.md

@@ -7,7 +7,8 @@ from bayes_sae.models import DESCRIPTIONS
 from bayes_sae.models.description import Description
 from comparisons.storage.records import MODEL_BASED, wording
 
-FORMAT_VERSION = 2
+#: Format 3 only adds to format 2: keys that may be absent, and further columns.
+FORMAT_VERSION = 3
 
 
 def _model_from_1(model: dict[str, Any]) -> None:

@@ -93,7 +93,7 @@ def test_the_summary_is_strict_json_with_what_repeats_the_run(tmp_path):
     result = comparisons.compare(cases.model(), engine="exact")
     text = (result.save(tmp_path) / "summary.json").read_text()
     summary = json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
-    assert summary["format_version"] == 2
+    assert summary["format_version"] == 3
     assert summary["seed"] == result.seed
     assert summary["settings"]["method"] == "reml"
     assert summary["versions"]["numpy"] == np.__version__
@@ -118,7 +118,7 @@ def test_what_is_not_a_result_is_refused(tmp_path, old):
     with pytest.raises(InputError, match="no saved result"):
         comparisons.load(tmp_path / "absent")
     path = old.save(tmp_path) / "summary.json"
-    path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 99'))
+    path.write_text(path.read_text().replace('"format_version": 3', '"format_version": 99'))
     with pytest.raises(InputError, match=r"version 99.*Upgrade"):
         comparisons.load(tmp_path)
 
