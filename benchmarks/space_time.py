@@ -76,6 +76,13 @@ def mapped_counts(areas: int) -> Tables:
 JOBS = (
     JOB,
     Job(
+        "spatial-1000",
+        "Spatial Fay-Herriot REML with MSE, 1,000 areas",
+        "spatial_reml",
+        partial(mapped, 1000),
+        (Peer("sae", {"estimate": 1e-3, "mse": 1e-3}, 80),),
+    ),
+    Job(
         "space-time",
         "Space and time REML, 1,000 areas by 5 years",
         "space_time",

@@ -37,6 +37,8 @@ _FEWEST_SETS = 40
 _TRACED_VALUES = 400_000
 #: The most areas at which every estimator is refitted, and the most nodes × areas for each prior.
 _REFITTED_AREAS, _INTEGRATED_VALUES = 20_000, 20_000_000
+#: The most correlated targets for which each prior gets a fit.
+_LINKED_AREAS = 500
 _STATISTICS = {
     "mean square": lambda residuals: (residuals**2).mean(axis=1),
     "skewness": lambda residuals: (
@@ -197,7 +199,8 @@ class _Checks:
         """How each prior that the model accepts changes the posterior variances and means."""
         base, rows = self._exact, []
         values = base.mixture.weights.size * len(self.model.areas)
-        if base.mixture.costly or values > _INTEGRATED_VALUES:
+        linked = not self.model.independent_areas and len(self.model.areas) > _LINKED_AREAS
+        if base.mixture.costly or linked or values > _INTEGRATED_VALUES:
             raise InputError("It is not run where each fit takes so long. Use extra_priors=.")
         usable = np.isfinite(base.variance) & (base.variance > 0)
         if not usable.any():

@@ -17,7 +17,6 @@ from frequentist import resampling, tuning
 from frequentist.batch import refit
 from tests import census_cases as cases
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_sae.SaeWarning")
 SAMPLE, CENSUS = cases.tables(areas=22, people_each=100)
 FAMILIES = [cases.poverty, cases.logistic]
 
