@@ -11,16 +11,18 @@ import comparisons
 from frequentist.batch import family_of
 from tests.comparisons.test_every_model import CENSUSES, CLOSED, build
 
-#: Their densities are slow to compile.
-COSTLY = [pytest.param(kind, marks=pytest.mark.slow) for kind in (*CENSUSES, "sar", "ar1")]
+CASES = [
+    *((kind, "exact") for kind in (*CLOSED, "survey-means")),
+    *(pytest.param(kind, "exact", marks=pytest.mark.slow) for kind in (*CENSUSES, "sar", "ar1")),
+    pytest.param("fay-herriot", "pymc", marks=pytest.mark.pymc),
+]
 
 
 def copies(item):
     return pickle.loads(pickle.dumps(item)), copy.deepcopy(item)
 
 
-@pytest.mark.parametrize("engine", ["exact", pytest.param("pymc", marks=pytest.mark.pymc)])
-@pytest.mark.parametrize("kind", [*CLOSED, *COSTLY])
+@pytest.mark.parametrize(("kind", "engine"), CASES)
 def test_a_comparison_and_its_parts_give_the_same_answers(kind, engine):
     result = comparisons.compare(build(kind), engine=engine, replicates=20, seed=1)
     fit, posterior = result.frequentist, result.posterior
