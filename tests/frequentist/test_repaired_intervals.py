@@ -108,7 +108,7 @@ def test_a_comparison_publishes_the_intervals_that_a_verdict_names(name):
     assert f"intervals={name!r}" in html.unescape(result.to_html())
 
 
-def test_fab_covers_every_county_of_the_schools():
+def test_fab_covers_every_sampled_county_of_the_schools():
     model, census = bayes_sae.datasets.example("schools"), bayes_sae.datasets.load("schools")
     measures = ["reml:second-order", "reml:fab"]
     verdict = comparisons.calibrate(model, None, measures, 1000, census=census, seed=1).verdict
@@ -116,5 +116,5 @@ def test_fab_covers_every_county_of_the_schools():
     assert fab["coverage"] >= 0.95
     assert fab["worst_area_coverage"] >= 0.8
     assert usual["worst_area_coverage"] < 0.2
-    assert verdict.best == "reml:fab"
-    assert repr(fab["worst_area"]) in verdict.lines[3]
+    assert verdict.best is None  # FAB has no interval for an unsampled county
+    assert "reml:fab leaves some areas out" in verdict.lines[3]

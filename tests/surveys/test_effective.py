@@ -62,7 +62,7 @@ def test_copies_within_a_cluster_add_nothing():
 
 @pytest.mark.parametrize("kind", [BinomialBeta, PoissonGamma])
 def test_fractional_counts_are_fitted_on_both_sides(kind):
-    with pytest.warns(DataWarning, match=r"underlying rate.*'Mono'.*FayHerriot"):
+    with pytest.warns(DataWarning, match=r"underlying rate.*'Mono'.*SurveyMeans"):
         model = kind("met_target ~ meals", stratified(), area="county", census=schools())
     assert (model.data % 1 > 0).any()
     table = comparisons.compare(model, engine="exact", seed=1).table

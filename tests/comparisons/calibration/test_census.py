@@ -56,7 +56,7 @@ def test_shares_cover():
 
 def test_raw_variances_are_reported_as_a_failure():
     verdict = study(smoothing="none").verdict
-    sampled = study.table.groupby("measure")["coverage"].mean()
+    sampled = mean_over_areas(study(smoothing="none"), "coverage")
     assert_allclose(sampled[list(MEASURES)], 0.85, atol=0.01)
     assert not verdict.intervals["covers"].any()
     assert verdict.best is None
