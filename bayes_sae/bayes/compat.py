@@ -71,3 +71,8 @@ def graph_inputs(outputs: list[Any]) -> list[Any]:
 def operations(outputs: Any) -> list[Any]:
     """A PyTensor graph's nodes, each after those that it needs."""
     return list(load("pytensor.graph.traversal").toposort(outputs))
+
+
+def observed(graph: Any) -> list[Any]:
+    """A graph's observed variables. PyMC 5's posterior predictive lists them a second time."""
+    return [item for item in dict.fromkeys(graph.observed_RVs) if item in graph.rvs_to_values]

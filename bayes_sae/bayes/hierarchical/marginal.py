@@ -55,15 +55,15 @@ class _Densities:
 
 def observations(graph: Any) -> tuple[Any, FloatArray]:
     """The graph's one observed variable, and its data."""
-    if len(graph.observed_RVs) != 1 or graph.potentials:
+    if len(compat.observed(graph)) != 1 or graph.potentials:
         raise InputError("its graph must have one observed variable and no pm.Potential")
-    (observed,) = graph.observed_RVs
+    (observed,) = compat.observed(graph)
     return observed, np.asarray(graph.rvs_to_values[observed].eval(mode=Mode("py", None)), float)
 
 
 def _own_effect(graph: Any, draws: dict[str, FloatArray], areas: int) -> Any:
     """The first variable with a value for each area that the observations depend on."""
-    parents = set(pytensor.graph.traversal.ancestors(graph.observed_RVs))
+    parents = set(pytensor.graph.traversal.ancestors(compat.observed(graph)))
     for item in graph.free_RVs:
         own = draws[item.name].shape[1:] == (areas,) and item.owner.op.ndim_supp == 0
         if own and item in parents:

@@ -28,7 +28,7 @@ class Shape:
     @classmethod
     def of(cls, graph: Any, kept: tuple[str, ...]) -> "Shape":
         outputs = [*graph.basic_RVs, *graph.potentials, *(graph[name] for name in kept)]
-        outputs += [graph.rvs_to_values[variable] for variable in graph.observed_RVs]
+        outputs += [graph.rvs_to_values[variable] for variable in compat.observed(graph)]
         inputs = [item for item in compat.graph_inputs(outputs) if not isinstance(item, Constant)]
         shared = [item for item in inputs if isinstance(item, TensorSharedVariable)]
         lengths = {item.name: item for item in graph.dim_lengths.values() if item in shared}

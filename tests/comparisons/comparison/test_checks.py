@@ -181,7 +181,11 @@ def test_the_engines_table_keeps_the_worst_area():
     exact, variance = result.posterior, result.posterior.variance
     variance.iloc[1234] *= 1.5
     sampler = SimpleNamespace(
-        engine="pymc", departures=exact.departures, prior=exact.prior, variance=variance, variance_mcse=0.004 * variance
+        engine="pymc",
+        departures=exact.departures,
+        prior=exact.prior,
+        variance=variance,
+        variance_mcse=0.004 * variance,
     )
     table = checks._Checks(result.frequentist, sampler, 1).engines()
     assert len(table["engines"]) < 150
