@@ -77,6 +77,7 @@ def test_a_saved_result_states_its_priors_and_that_the_models_differ(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_posteriors_are_ranked_on_one_scale_or_refused():
     import pymc as pm
 

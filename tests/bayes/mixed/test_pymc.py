@@ -20,10 +20,9 @@ def assert_agreement(model):
     assert sampled.idata.posterior["theta"].sizes["area"] == len(model.areas)
 
 
-# Each structure compiles its own density, which takes most of a minute on a cold cache.
-@pytest.mark.parametrize(
-    "structure", ["sar", *(pytest.param(name, marks=pytest.mark.slow) for name in STRUCTURES[1:])]
-)
+# Each structure compiles its own density, which takes a minute or two on a cold cache.
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", STRUCTURES)
 def test_the_sampler_is_within_one_and_a_half_percent_of_the_exact_engine(structure):
     assert_agreement(case(structure).model)
 

@@ -63,5 +63,6 @@ def test_a_random_slope_matches_the_exact_engine():
     assert_same_posterior(Case.make("slope").model(finite=True))
 
 
+@pytest.mark.slow
 def test_correlated_effects_match_importance_sampling():
     assert_same_posterior(Case.make("correlated", areas=25).model(finite=True))
