@@ -108,6 +108,7 @@ def test_both_sides_undo_the_attenuation_of_the_slope():
 
 
 @pytest.mark.slow
+@pytest.mark.pymc
 def test_the_engines_agree_on_two_noisy_covariates():
     frame = noisy_table(60).assign(E=0.1)
     model = FayHerriot("y ~ x + z", frame, variance="D", covariate_variance={"x": "C", "z": "E"})

@@ -142,6 +142,7 @@ def test_the_exact_engine_s_ranks_are_uniform():
 
 
 @pytest.mark.slow
+@pytest.mark.pymc
 def test_the_engines_agree():
     model = several(table(25, 3))
     exact, sampled = (bayes_sae.fit(model, name, seed=1).to_frame() for name in ("exact", "pymc"))
