@@ -29,7 +29,7 @@ _SCORE_LIMIT = 0.15
 #: It falls far short where its bias is this many times the limit too low.
 _FAR = 2
 _NEGLIGIBLE = 0.01
-REPAIR = "Try intervals(method='calibrated') or, for a survey's means, SurveyMeans."
+REPAIR = "Try intervals(method='calibrated'), or further covariates."
 
 
 def percent(value: float) -> str:
